@@ -1,0 +1,131 @@
+"""What a driver and the box may expect of each other.
+
+A driver is straight-line blocking code. It reaches its equipment through a `Link` or a `Folder`
+and everything else through its `Host`, and only ever runs on its line's thread.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from datetime import datetime
+from typing import Protocol, TypeVar
+
+from msgspec import Struct
+
+from protocols.declaration import Value
+from protocols.errors import CommandError
+
+S = TypeVar("S", bound=Struct)
+
+
+class Clock(Protocol):
+    def monotonic(self) -> float:
+        """Seconds for timers. They never step, and mean nothing after a restart."""
+
+    def now(self) -> datetime:
+        """The time of day in UTC. It may be wrong, and may step."""
+
+    def synced(self) -> bool:
+        """Whether a time service vouches for `now`."""
+
+
+class Link(Protocol):
+    """Bytes to and from equipment. It opens and reopens itself, or raises `LinkDown`."""
+
+    #: Seconds that one byte takes on the wire; 0 on a network.
+    byte_time: float
+
+    def send(self, data: bytes) -> None: ...
+
+    def receive(self, timeout: float) -> bytes:
+        """What has arrived, as soon as there is any; empty after `timeout` seconds."""
+
+    def discard(self) -> None:
+        """Forget what has arrived and was not read."""
+
+
+class Folder(Protocol):
+    """Files shared with equipment. Every method raises `LinkDown` while the share is away."""
+
+    def sizes(self) -> Mapping[str, int]:
+        """The files that are there now, with their sizes."""
+
+    def read(self, name: str, offset: int, limit: int) -> bytes | None:
+        """At most `limit` bytes from `offset` on; None if there is no such file."""
+
+    def write(self, name: str, data: bytes) -> None:
+        """Make the file appear whole or not at all."""
+
+    def remove(self, name: str) -> bool:
+        """False if it was already gone, as when the equipment took it first."""
+
+
+class Accepted(Struct, frozen=True):
+    """Returned by a command whose work goes on. A later poll commits its `Outcome`."""
+
+
+class Outcome(Struct, frozen=True):
+    """The end of an accepted command: `done` with `data`, unless there is an `error`."""
+
+    command_id: str
+    data: object = None
+    error: CommandError | None = None
+
+
+class Host(Protocol):
+    """The box, as one driver sees it."""
+
+    @property
+    def clock(self) -> Clock: ...
+
+    @property
+    def devices_on_line(self) -> int:
+        """How many devices share the line's time, this one included."""
+
+    @property
+    def command_id(self) -> str:
+        """The id of the command being run."""
+
+    @property
+    def has_room(self) -> bool:
+        """False while the outbox is full: start no work, and let the device hold its records."""
+
+    @property
+    def stop_waiting(self) -> bool:
+        """Whether a stop for this device is in the queue."""
+
+    def give_way(self) -> None:
+        """In a poll, raise `Interrupted` if a stop waits for the line. Call between exchanges."""
+
+    def restore(self, kind: type[S]) -> S | None:
+        """The checkpoint of the last commit, also from before a restart."""
+
+    def commit(self, checkpoint: Struct, *records: Struct) -> None:
+        """Put declared events, `Outcome`s and the checkpoint on disk, all or none.
+
+        Raises `NotStored`. Tell the device to forget a record only after this has returned.
+        """
+
+    def report(self, points: Mapping[str, Value], alarms: Mapping[str, str]) -> None:
+        """Show values just read, and every fault now present as code and text.
+
+        A point left out has no value. The box sends `alarm` events for faults that come and go.
+        """
+
+
+class Driver(ABC):
+    """One device. Besides `poll` it has a method for each declared command.
+
+    That method takes the command's arguments, and returns the result's data, None or `Accepted`,
+    or raises a `CommandError`. Any other exception makes the result `unknown`.
+    """
+
+    @abstractmethod
+    def poll(self) -> float:
+        """Read the device and advance lasting work, or raise `ContactLost`.
+
+        Returns the seconds from the start of this poll to the start of the next.
+        """
+
+    def open_commands(self) -> Collection[str]:
+        """Ids of commands from before a restart that this driver will still bring to an end."""
+        return ()

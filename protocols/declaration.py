@@ -1,0 +1,104 @@
+"""How a protocol declares its settings, points, events and commands.
+
+Config checks, the `meta` topic and the Modbus map are all derived from one `Declaration`.
+"""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+Value = bool | int | Decimal | str | None
+LinkKind = Literal["serial", "udp", "tcp", "folder"]
+Parity = Literal["none", "odd", "even"]
+Activity = Literal["idle", "running", "attention", "fault"]
+
+
+class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Base of what people write: a device's settings and a command's arguments."""
+
+
+class Register(Struct, frozen=True):
+    """Where a point lies on Modbus, from 16 to 999. A published address never moves."""
+
+    address: int
+    type: Literal["uint16", "int16", "uint32", "int32", "uint64"]
+    decimals: int = 0
+
+
+class Point(Struct, frozen=True):
+    """A live value. On Modbus an enum is its position in `values`, so only append to those."""
+
+    name: str
+    type: Literal["bool", "int", "decimal", "text", "enum"]
+    doc: str
+    register: Register | None = None
+    unit: str | None = None
+    values: tuple[str, ...] = ()
+
+
+class Event(Struct, frozen=True):
+    """A kind of record. The docstring and field descriptions of `data` are its doc."""
+
+    name: str
+    data: type[Struct]
+
+
+class Command(Struct, frozen=True):
+    """A command, run by the driver's method of the same name.
+
+    A `stop` jumps the queue, and voids the `start` commands that it overtakes. It must be safe to
+    run twice, because it is let through even when the journal cannot be written.
+    """
+
+    name: str
+    doc: str
+    args: type[Table] = Table
+    kind: Literal["stop", "start", "plain"] = "plain"
+
+
+class Material(Struct, frozen=True, omit_defaults=True):
+    """Material that was moved."""
+
+    name: str
+    quantity: Decimal
+    unit: str
+    target: Decimal | None = None
+
+
+class Alarm(Struct, frozen=True):
+    """A fault began or ended."""
+
+    code: Annotated[str, Meta(description="Stable name of the fault.")]
+    text: Annotated[str, Meta(description="What a person should know.")]
+    active: bool
+
+
+ALARM = Event("alarm", Alarm)
+ACTIVITY = Point(
+    "activity",
+    "enum",
+    "What the device is doing; `attention` means that it waits for a person or a command.",
+    values=("idle", "running", "attention", "fault"),
+)
+
+
+class Declaration(Struct, frozen=True, kw_only=True):
+    """All that the box knows of a protocol. Every device also has `ACTIVITY` and `ALARM`."""
+
+    name: str
+    settings: type[Table]
+    #: Called with the settings, the `Link` or `Folder`, and the `Host`. Returns the `Driver`.
+    driver: Callable[[Any, Any, Any], Any]
+    links: tuple[LinkKind, ...]
+    baud: int = 9600
+    parity: Parity = "none"
+    #: The setting that tells devices on one line apart. None: one device per line.
+    address_key: str | None = None
+    #: Points depend on the settings alone, so that `map` works with the equipment off.
+    points: Callable[[Any], Sequence[Point]]
+    #: Fields of the latest records, for Modbus. Named `<event>.<field>` or `<event>.seq`.
+    record_points: Callable[[Any], Sequence[Point]] = lambda _: ()
+    events: tuple[Event, ...] = ()
+    commands: tuple[Command, ...] = ()

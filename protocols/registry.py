@@ -1,0 +1,20 @@
+"""The protocols there are. Each is imported only when a config names it."""
+
+from importlib import import_module
+
+from protocols.declaration import Declaration
+from protocols.simulation import Simulation
+
+PACKAGES = {
+    "pignone": "protocols.pignone",
+}
+
+
+def declaration(name: str) -> Declaration:
+    found: Declaration = import_module(f"{PACKAGES[name]}.driver").DECLARATION
+    return found
+
+
+def simulation(name: str) -> Simulation:
+    found: Simulation = import_module(f"{PACKAGES[name]}.simulator").SIMULATION
+    return found
