@@ -1,0 +1,316 @@
+"""Follows one head: keeps in touch, holds a stop, tracks deliveries and has them booked.
+
+Any step may be cut short by a line error, a stop or a power cut. So what must not be forgotten is
+committed before the head is told, and what is due stays due until it has been done.
+"""
+
+from contextlib import suppress
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from protocols.contract import Host
+from protocols.errors import BadReply, ContactLost, Failed, NoReply, NotStored
+from protocols.pignone import ledger, wire
+from protocols.pignone.head import ATTEMPTS, Head
+from protocols.pignone.ledger import BLANK, Checkpoint, Delivery, Evidence
+from protocols.pignone.readings import Readings
+from protocols.pignone.schema import Lapsed
+from protocols.pignone.settings import Settings
+from protocols.pignone.wire import Model, Order, Request, Status
+
+START_TIME = 10.0  # a head may test its display before it starts the motor
+RUN_ON_TIME = 2.0  # fuel may still drip after the motor has stopped
+TOTALS_LAG = 5.0
+AUDIT_INTERVAL = 10.0  # at least; more on a busy line
+AUDIT_SHARE = 1 / 40  # of the line's time, at most
+TOTALS_RETRY = 600.0  # for firmware that has never answered
+
+
+class Pump:
+    def __init__(self, settings: Settings, head: Head, host: Host) -> None:
+        self._settings = settings
+        self._head = head
+        self._host = host
+        self._now = host.clock.monotonic
+        self.seen = Readings()
+        self._stored = host.restore(Checkpoint)
+        self.books = self._stored or Checkpoint(basis=self._basis())
+        #: The head acknowledged an enable, and has not started the motor yet.
+        self.starting = False
+        #: The nozzle has been out since something ended, so nobody is asking for fuel.
+        self.left_out = False
+        #: Checks of the status before a head counts as silent. A stranger may be blocked.
+        self._attempts = 1 if self._stored else 2
+        self._in_touch = False
+        self._watched = False
+        self._identified = False
+        self._block_owed = True
+        self._peak = BLANK
+        self._nozzles_due = True
+        self._audit_due = 0.0
+        self._totals_due = 0.0
+        self._lag_ends = self._now() + TOTALS_LAG
+        self._rest_from = self._now() + RUN_ON_TIME
+
+    def _basis(self) -> tuple[int, int]:
+        return self._settings.address, self._settings.total_volume_decimals
+
+    def commit(self, books: Checkpoint, *records: Struct) -> None:
+        if records or books != self._stored:
+            self._host.commit(books, *records)
+        self.books = self._stored = books
+
+    def amend(self, **changes: object) -> None:
+        """Commit a change to the open delivery."""
+        assert self.books.delivery
+        self.commit(replace(self.books, delivery=replace(self.books.delivery, **changes)))
+
+    def open(self, delivery: Delivery) -> None:
+        self.commit(replace(self.books, delivery=delivery, waiting=None))
+        self._rest_from = self._now() + START_TIME
+
+    def observe(self, audit: bool = False) -> None:
+        """Bring `seen` and `books` up to date. `audit` balances the books now, if they can be."""
+        try:
+            self._observe(audit)
+        except ContactLost:
+            self._lose_touch()
+            raise
+
+    def _lose_touch(self) -> None:
+        """Anything may happen while the head is out of sight, even a new head."""
+        self._in_touch = self._watched = self._identified = False
+        self._block_owed = self._nozzles_due = True
+        self._audit_due = 0.0
+        self._attempts = 1
+
+    def _observe(self, audit: bool) -> None:
+        self._take(self._read_status())
+        self._hold_stop()
+        self._identify()
+        if (model := self.books.model) is None:
+            return
+        self._read_nozzles(model)
+        status = self.seen.status
+        if self.books.delivery or status.contactor or status.testing:
+            self._follow(model)
+            due = self._is_over(audit)
+        else:
+            settled = status.error is None and not status.price_change
+            due = settled and (audit or self._now() >= self._audit_due)
+        if due:
+            self._audit(model, audit)
+
+    def _read_status(self) -> Status:
+        engaged = bool(self.books.delivery or self.books.waiting)
+        try:
+            status = self._head.status(engaged, ATTEMPTS if self._in_touch else self._attempts)
+        except NoReply as silence:
+            # 3: on four wires a head has no address until it is initialized. That lifts a block.
+            if self.books.stopped:
+                raise NoReply(f"{silence}; a head that lost power needs `unblock`") from None
+            self._lose_touch()
+            self.adopt(self._head.probe())
+            status = self._head.status(engaged)
+        self._in_touch = True
+        return status
+
+    def _take(self, status: Status) -> None:
+        old, self.seen.status = self.seen.status, status
+        if status != old:
+            self._nozzles_due = True
+            if replace(old, nozzle_out=True) != status:  # a mere lift changes no figure
+                self._audit_due = 0.0
+        if not status.nozzle_out:
+            self.left_out = False
+        elif status.blocked or status.error is not None:
+            self.left_out = True
+
+    def latch_stop(self) -> None:
+        """Hold a stop from now on, in memory even if the disk fails. A later poll stores it."""
+        self.books = replace(self.books, stopped=True)
+        self._block_owed = self.left_out = True
+        with suppress(NotStored):
+            self.commit(self.books)
+
+    def block(self) -> bool:
+        """Send the block. True if the head's status then bears it out."""
+        if self._head.order(Order.BLOCK):
+            self._block_owed = False
+        self._take(self._head.status(engaged=True))
+        return not self._needs_block()
+
+    def _needs_block(self) -> bool:
+        status = self.seen.status
+        if status.error is not None:  # its code hides the block's bit
+            return status.contactor or self._block_owed
+        return not status.blocked
+
+    def _hold_stop(self) -> None:
+        if self.seen.status.blocked:  # whoever blocked it, only `unblock` may lift that
+            self.books = replace(self.books, stopped=True)
+        if not self.books.stopped:
+            return
+        if self._needs_block():
+            try:
+                self.block()
+            except Failed as error:
+                raise BadReply(f"a stop is held, but {error}") from None
+        self.commit(self.books)
+
+    def _identify(self) -> None:
+        """Learn what kind of head this is, but never at the cost of a block or an error."""
+        status = self.seen.status
+        if self.books.basis != self._basis():
+            self._forget_figures(self.books.model)
+        if self._identified or self.books.stopped or status.error is not None:
+            return
+        if self.books.model is None or not (self.books.delivery or status.contactor):
+            self.adopt(self._head.initialize())
+
+    def adopt(self, model: Model) -> None:
+        """Take the reply to an initialization."""
+        known = self.books.model
+        if known and (known.nozzles, known.prices) != (model.nozzles, model.prices):
+            self._forget_figures(model)
+        self.commit(replace(self.books, model=model))
+        self._identified = self._nozzles_due = True
+
+    def _forget_figures(self, model: Model | None) -> None:
+        """This is another head, or is read another way. Old figures would make false records."""
+        old = self.books
+        command_id = old.delivery and old.delivery.command_id
+        lapsed = [Lapsed(command_id=command_id, reason="no_sale")] if command_id else []
+        fresh = Checkpoint(
+            basis=self._basis(), model=model, stopped=old.stopped, waiting=old.waiting
+        )
+        self.commit(fresh, *lapsed)
+        self.seen = Readings(self.seen.status)
+
+    def _read_nozzles(self, model: Model) -> None:
+        status, delivery = self.seen.status, self.books.delivery
+        # Nozzle and blend can change with no change of status, until fuel flows (4.3).
+        may_change = status.nozzle_out and not (delivery and self._past_40_cl())
+        if not (self._nozzles_due or may_change):
+            return
+        if model.nozzles > 1:
+            self.seen.nozzles = self._head.nozzles(model)
+        elif model.blender:
+            self.seen.blend = self._head.read(Request.BLEND, wire.from_bcd)
+        self._nozzles_due = False
+
+    def recheck_nozzles(self) -> None:
+        self._nozzles_due = True
+
+    def _past_40_cl(self) -> bool:
+        return self._settings.volume(self._peak.volume) * 100 >= 40
+
+    def _follow(self, model: Model) -> None:
+        if self.seen.status.contactor or self.seen.status.testing:
+            self._note_running()
+        if not self.seen.prices:
+            self.seen.prices = self._head.prices(model)
+        display, status = self._head.delivery()
+        if display != self.seen.display:
+            self._rest_from = max(self._rest_from, self._now() + RUN_ON_TIME)
+        self.seen.display = display
+        self._take(status)
+        delivery = self.books.delivery
+        if delivery and delivery.running and ledger.display_changed(self.books, display):
+            self.commit(replace(self.books, display=BLANK))
+            if delivery.origin != "test" and display.volume >= self._peak.volume:
+                self._peak = display
+        self._read_extras()
+
+    def _note_running(self) -> None:
+        self.starting = False
+        self._rest_from = self._now() + RUN_ON_TIME
+        origin: ledger.Origin = "test" if self.seen.status.testing else "head"
+        delivery = self.books.delivery or Delivery(origin=origin)
+        lifted = self.seen.lifted()
+        nozzle = lifted[0] if len(lifted) == 1 else delivery.nozzle
+        self.commit(replace(self.books, delivery=replace(delivery, running=True, nozzle=nozzle)))
+
+    def _is_over(self, hurry: bool) -> bool:
+        """The nozzle's return ends a delivery. But it may be out again before we look."""
+        status, delivery = self.seen.status, self.books.delivery
+        if delivery is None or status.contactor or status.testing:
+            return False
+        if not status.nozzle_out:
+            return True
+        if delivery.paused or status.blocked or status.error is not None:
+            return False
+        if delivery.running and (status.low_level or (delivery.preset and not self._past_40_cl())):
+            return False  # it may go on: after a refill, or within the three minutes of 5.3
+        return self._now() >= self._rest_from or (hurry and not self.starting)
+
+    def _read_extras(self) -> None:
+        features, read = self._settings.features, self._head.read_optional
+        if "temperature" in features:
+            self.seen.temperature = read(Request.TEMPERATURE, wire.decode_temperature)
+        if "uncompensated_volume" in features:
+            self.seen.uncompensated_volume = read(Request.UNCOMPENSATED_VOLUME, wire.from_bcd)
+
+    def ask_for_totals(self) -> None:
+        """Have the next audit read both kinds of totals, whatever is known of the firmware."""
+        self._totals_due = 0.0
+        self.seen.total_amounts = ()
+
+    def _read_totals(self, model: Model) -> tuple[int, ...]:
+        if self._now() < self._totals_due:
+            return ()
+        volumes = self._head.total_volumes(model) or ()
+        if not volumes:
+            self.seen.total_amounts = ()
+            if self.books.totals is None:
+                self._totals_due = self._now() + TOTALS_RETRY
+        elif volumes != self.seen.total_volumes or not self.seen.total_amounts:
+            self.seen.total_amounts = self._head.total_amounts(model) or ()
+        self.seen.total_volumes = volumes
+        return volumes
+
+    def _audit(self, model: Model, hurry: bool) -> None:
+        """Read the figures of a head at rest, and book what they show."""
+        began, delivery = self._now(), self.books.delivery
+        self._audit_due = 0.0
+        self.seen.prices = self._head.prices(model)
+        totals = self._read_totals(model)
+        if delivery is None:
+            self._read_extras()
+        # The display is read last. If it has moved meanwhile, the totals are not of this moment.
+        before = self.seen.display
+        self.seen.display, status = self._head.delivery()
+        self._take(status)
+        if status.contactor or status.testing:
+            return
+        if self.seen.display != before:
+            if before is None or hurry:
+                self._audit(model, hurry=False)
+            return
+        evidence = Evidence(
+            display=self.seen.display,
+            prices=self.seen.prices,
+            totals=tuple(map(self._settings.total_volume, totals)) or None,
+            watched=self._watched,
+            peak=self._peak,
+            totals_may_lag=began < self._lag_ends,
+        )
+        books, records = ledger.balance(self._settings, self.books, evidence)
+        self.commit(books, *records)
+        self._watched, self._peak, self.starting = True, BLANK, False
+        if delivery and status.nozzle_out and (delivery.preset or not delivery.running):
+            self.left_out = True
+        if delivery:
+            self._lag_ends = self._now() + TOTALS_LAG
+        self._plan_audit(self._now() - began)
+
+    def _plan_audit(self, took: float) -> None:
+        interval = max(AUDIT_INTERVAL, took * self._host.devices_on_line / AUDIT_SHARE)
+        # Heads that started together drift apart, so that no one round bears all their audits.
+        self._audit_due = self._now() + interval * (1 + self._settings.address / 32)
+
+    @property
+    def balanced(self) -> bool:
+        """Whether all that the head has delivered is on disk, as of the last look."""
+        return self.books.delivery is None and self._audit_due > 0

@@ -1,0 +1,167 @@
+"""What a dispenser shows to the plant: its points, events and commands."""
+
+from decimal import Decimal
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from protocols.declaration import Activity, Command, Event, Material, Point, Register, Table
+from protocols.pignone.settings import Settings
+
+#: In the order of their Modbus numbers.
+ACTIVITY_OF_STATE: dict[str, Activity] = {
+    "idle": "idle",
+    "calling": "attention",
+    "authorized": "attention",
+    "fuelling": "running",
+    "paused": "attention",
+    "blocked": "attention",
+    "testing": "attention",
+    "error": "fault",
+}
+
+NozzleNumber = Annotated[int, Meta(ge=1, le=6)]
+LapseReason = Literal["timeout", "cancelled", "stopped", "restart", "no_sale"]
+CommandId = Annotated[str | None, Meta(description="The id of the `authorize`, if there was one.")]
+
+
+class Sale(Struct, frozen=True, kw_only=True):
+    """A delivery ended. Volume and amount are those of the head's display."""
+
+    nozzle: Annotated[int | None, Meta(description="Null if nothing tells which it was.")]
+    volume: Decimal
+    amount: Decimal
+    price: Annotated[Decimal | None, Meta(description="Null if nothing tells which applied.")]
+    authorized: Annotated[bool, Meta(description="Whether it is known that the bridge enabled it.")]
+    command_id: CommandId
+    materials: list[Material]
+
+
+class Unaccounted(Struct, frozen=True, kw_only=True):
+    """A totalizer counted fuel that no sale explains."""
+
+    nozzle: int
+    volume: Decimal
+    materials: list[Material]
+
+
+class InDoubt(Struct, frozen=True, kw_only=True):
+    """These figures may be a sale, and the head gives no totals that would settle it."""
+
+    nozzle: int | None
+    volume: Decimal
+    amount: Decimal
+    command_id: CommandId
+
+
+class Lapsed(Struct, frozen=True, kw_only=True):
+    """An authorization ended without a sale."""
+
+    command_id: str
+    reason: LapseReason
+
+
+class Authorize(Table, frozen=True, kw_only=True):
+    amount: Annotated[Decimal | None, Meta(description="Stop at this amount.")] = None
+    volume: Annotated[Decimal | None, Meta(description="Stop at this volume.")] = None
+    nozzle: Annotated[NozzleNumber | None, Meta(description="Enable only this nozzle.")] = None
+    price: Annotated[Decimal | None, Meta(description="Enable only at this price.")] = None
+    blend: Annotated[
+        Annotated[int, Meta(ge=0, le=9)] | None,
+        Meta(description="Enable only with a blender's selector at this digit."),
+    ] = None
+
+
+class SetPrices(Table, frozen=True, kw_only=True):
+    prices: Annotated[
+        list[Decimal] | dict[str, Decimal],
+        Meta(description='All prices in order, or some by their number, as {"2": 1.659}.'),
+    ]
+
+
+class SetDiscount(Table, frozen=True, kw_only=True):
+    price: Annotated[Decimal, Meta(description="The discounted price; 0 ends the discount.")]
+
+
+class OneNozzle(Table, frozen=True, kw_only=True):
+    nozzle: NozzleNumber
+
+
+EVENTS = (
+    Event("sale", Sale),
+    Event("unaccounted", Unaccounted),
+    Event("in_doubt", InDoubt),
+    Event("lapsed", Lapsed),
+)
+
+COMMANDS = (
+    Command("authorize", "Allow one delivery, now or at the next lift.", Authorize, "start"),
+    Command("cancel", "Withdraw an authorization that still waits for the nozzle."),
+    Command("stop", "Block the head at once, until `unblock`.", kind="stop"),
+    Command("unblock", "Lift a stop.", kind="start"),
+    Command("reset", "Clear the head's error.", kind="start"),
+    Command("pause", "Suspend the delivery. Needs the feature `pause`.", kind="stop"),
+    Command("resume", "Go on after `pause`.", kind="start"),
+    Command("set_prices", "Set prices with the nozzle in, and read them back.", SetPrices),
+    Command("read_totals", "Read the totalizers now, and compare them with the sales."),
+    Command("set_discount", "Set a passing price. Needs the feature `discount`.", SetDiscount),
+    Command("block_nozzle", "Lock one nozzle. Needs the feature `nozzle_block`.", OneNozzle),
+    Command("unblock_nozzle", "Undo `block_nozzle`.", OneNozzle),
+)
+
+
+class _Figures:
+    """Makes decimal points with the units and decimals of one device."""
+
+    def __init__(self, settings: Settings) -> None:
+        per_volume = settings.currency and f"{settings.currency}/{settings.volume_unit}"
+        self._kinds: dict[str, tuple[Literal["uint32", "uint64"], int, str | None]] = {
+            "volume": ("uint32", settings.volume_decimals, settings.volume_unit),
+            "amount": ("uint32", settings.amount_decimals, settings.currency),
+            "price": ("uint32", settings.price_decimals, per_volume),
+            "total_volume": ("uint64", settings.total_volume_decimals, settings.volume_unit),
+            "total_amount": ("uint64", settings.amount_decimals, settings.currency),
+        }
+
+    def __call__(self, name: str, kind: str, address: int, doc: str) -> Point:
+        width, decimals, unit = self._kinds[kind]
+        return Point(name, "decimal", doc, Register(address, width, decimals), unit)
+
+
+def points(settings: Settings) -> list[Point]:
+    figure = _Figures(settings)
+    states = tuple(ACTIVITY_OF_STATE)
+    declared = [
+        Point("state", "enum", "What the head is doing.", Register(16, "uint16"), values=states),
+        Point("nozzle", "int", "The nozzle that is out; 0 for none.", Register(17, "uint16")),
+        figure("volume", "volume", 18, "Volume on the display."),
+        figure("amount", "amount", 20, "Amount on the display."),
+        Point("low_level", "bool", "A tank is low.", Register(22, "uint16")),
+        Point("stopped", "bool", "A stop holds until `unblock`.", Register(23, "uint16")),
+        Point("nozzles", "int", "How many nozzles the head has.", Register(24, "uint16")),
+        Point("blend", "int", "The digit that a blender's selector shows.", Register(25, "uint16")),
+    ]
+    if "temperature" in settings.features:
+        register = Register(26, "int16", 1)
+        declared.append(Point("temperature", "decimal", "Of the fuel.", register, "degC"))
+    if "uncompensated_volume" in settings.features:
+        declared.append(figure("uncompensated_volume", "volume", 28, "Volume as metered."))
+    for kind, first, stride, doc in (
+        ("price", 40, 2, "Price of nozzle or blend {}."),
+        ("total_volume", 60, 4, "Volume totalizer of nozzle {}, read between deliveries."),
+        ("total_amount", 84, 4, "Amount totalizer of nozzle {}, read between deliveries."),
+    ):
+        for n in range(1, 7):
+            declared.append(figure(f"{kind}_{n}", kind, first + stride * (n - 1), doc.format(n)))
+    return declared
+
+
+def record_points(settings: Settings) -> list[Point]:
+    figure = _Figures(settings)
+    return [
+        Point("sale.seq", "int", "The `seq` of the last sale.", Register(110, "uint32")),
+        figure("sale.volume", "volume", 112, "Volume of the last sale."),
+        figure("sale.amount", "amount", 114, "Amount of the last sale."),
+        figure("sale.price", "price", 116, "Price of the last sale."),
+        Point("sale.nozzle", "int", "Nozzle of the last sale.", Register(118, "uint16")),
+    ]
