@@ -33,10 +33,17 @@ def exchange(link: Link, frame: bytes, read: Callable[[bytes], T | None], timeou
             wait = timeout
     except FrameError as error:
         _wait_for_quiet(link)
-        raise _diagnose(frame, received, str(error)) from None
-    if received:
-        raise _diagnose(frame, received, "it stops short")
-    raise NoReply("no answer; check the device's power and address, and the wiring")
+        cause = str(error)
+    else:
+        cause = "it stops short"
+    if not received:
+        raise NoReply("no answer; check the device's power and address, and the wiring")
+    if _is_echo(frame, received, read):
+        raise BadReply(
+            "the reply begins with an echo of the request; "
+            "if the adapter hears itself, set local_echo = true on the line"
+        )
+    raise BadReply(f"bad reply ({cause}); check speed, parity and wiring")
 
 
 def _wait_for_quiet(link: Link) -> None:
@@ -46,10 +53,12 @@ def _wait_for_quiet(link: Link) -> None:
         heard += len(chunk)
 
 
-def _diagnose(frame: bytes, received: bytes, cause: str) -> BadReply:
-    if received.startswith(frame):
-        return BadReply(
-            "the reply begins with an echo of the request; "
-            "if the adapter hears itself, set local_echo = true on the line"
-        )
-    return BadReply(f"bad reply ({cause}); check speed, parity and wiring")
+def _is_echo(frame: bytes, received: bytes, read: Callable[[bytes], object]) -> bool:
+    """A damaged reply may begin like its request too, but then no reply follows that beginning."""
+    if not received.startswith(frame):
+        return False
+    try:
+        read(received[len(frame) :])
+    except FrameError:
+        return False
+    return True
