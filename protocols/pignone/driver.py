@@ -9,7 +9,15 @@ from msgspec.structs import replace
 
 from protocols.contract import Driver, Host, Link
 from protocols.declaration import Declaration, Table
-from protocols.errors import CommandError, ContactLost, Failed, NotStored, Rejected, Unknown
+from protocols.errors import (
+    CommandError,
+    ContactLost,
+    Failed,
+    NoReply,
+    NotStored,
+    Rejected,
+    Unknown,
+)
 from protocols.pignone import schema, wire
 from protocols.pignone.head import ATTEMPTS, Head
 from protocols.pignone.ledger import Delivery
@@ -35,8 +43,12 @@ class Dispenser(Driver):
     def poll(self) -> float:
         with suppress(NotStored):  # it is tried again, and must not keep a stop from being held
             self._lapse_if_due()
-        self._pump.observe()
-        self._serve_caller()
+        try:
+            self._pump.observe()
+            self._serve_caller()
+        except NotStored:
+            self._report()  # the head was read all the same
+            raise
         self._report()
         return self._settings.poll_interval
 
@@ -62,9 +74,9 @@ class Dispenser(Driver):
         return {"enabled": nozzle is not None}
 
     def cancel(self, _: Table) -> None:
-        if self._pump.books.delivery:
-            raise Rejected("busy", "the head is enabled already; only stop ends that")
         if not self._pump.books.waiting:
+            if self._pump.books.delivery:
+                raise Rejected("busy", "the head is enabled already; only stop ends that")
             raise Rejected("not_authorized", "no authorization is waiting")
         with _nothing_sent():
             self._lapse("cancelled")
@@ -88,6 +100,10 @@ class Dispenser(Driver):
                 self._look()
         if not pump.books.stopped:
             return
+        # On a garbled line the block would go, and no poll could tell. Silence is another matter:
+        # a four-wire head that lost power answers nothing but the initialization.
+        with _nothing_sent(), suppress(NoReply):
+            self._head.status(engaged=True)
         # Not by an enable (5.1): that would start fuel if the block were already gone.
         try:
             pump.adopt(self._head.initialize())
@@ -102,8 +118,11 @@ class Dispenser(Driver):
         with _nothing_sent():
             self._pump.observe()
         self._check_not_stopped()
-        self._pump.adopt(self._head.initialize())
-        self._pump.observe()
+        try:
+            self._pump.adopt(self._head.initialize())
+            self._pump.observe()
+        except (ContactLost, NotStored) as error:
+            raise Unknown("unconfirmed", f"the reset could not be checked: {error}") from None
         self._report()
         if self._pump.seen.status.error is not None:
             raise Failed("head_error", "the head still reports an error")
@@ -114,11 +133,12 @@ class Dispenser(Driver):
         if pump.books.delivery is None:
             raise Rejected("not_fuelling", "no delivery is under way")
         with _nothing_sent():
-            pump.amend(paused=True)  # first, or a restart would take the halt for the end
+            self._head.status(engaged=True)  # an adapter's echo can pass for all but this reply
+        pump.set_paused(True)  # first, or a restart would take the halt for the end
         try:
             acknowledged = self._head.order(Order.HALT)
         except Failed:
-            pump.amend(paused=False)
+            pump.set_paused(False)
             raise
         self._confirm(acknowledged, lambda: not pump.seen.status.contactor)
 
@@ -130,8 +150,7 @@ class Dispenser(Driver):
         if not (pump.books.delivery and pump.books.delivery.paused):
             raise Rejected("not_paused", "no delivery is paused")
         self._confirm(self._head.order(Order.RESUME), lambda: pump.seen.status.contactor)
-        if pump.books.delivery:
-            pump.open(replace(pump.books.delivery, paused=False))
+        pump.set_paused(False)
 
     def set_prices(self, args: SetPrices) -> Figures:
         given = args.prices if isinstance(args.prices, dict) else _numbered(args.prices)
@@ -300,7 +319,10 @@ class Dispenser(Driver):
             raise Unknown("unconfirmed", "the head neither acknowledged this nor shows its effect")
 
     def _expect_prices(self, model: Model, wanted: tuple[int, ...] | None) -> Figures:
-        self._pump.seen.prices = found = self._head.prices(model)
+        try:
+            self._pump.seen.prices = found = self._head.prices(model)
+        except ContactLost as error:
+            raise Unknown("unconfirmed", f"the prices could not be read back: {error}") from None
         self._report()
         prices = [self._settings.price(count) for count in found]
         if wanted not in (None, found):

@@ -29,7 +29,7 @@ class Head:
         return self._ask(wire.initialize(self.address), wire.decode_model)
 
     def probe(self) -> Model:
-        """Initialize a head that has been silent, at little cost to its neighbours if it stays so."""
+        """Initialize a silent head, at little cost to its neighbours if it stays silent."""
         return self._ask(wire.initialize(self.address), wire.decode_model, 1, PROBE_TIMEOUT)
 
     def status(self, engaged: bool, attempts: int = ATTEMPTS) -> Status:

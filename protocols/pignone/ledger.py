@@ -56,6 +56,8 @@ class Checkpoint(Struct, frozen=True, kw_only=True):
     totals: tuple[Decimal, ...] | None = None
     #: The text of the alarm for a totalizer that reads less than that.
     shortfall: str | None = None
+    #: The totalizer had not counted the last sale, so its standing still disproves none.
+    totals_stuck: bool = False
 
 
 class Evidence(Struct, frozen=True, kw_only=True):
@@ -66,6 +68,8 @@ class Evidence(Struct, frozen=True, kw_only=True):
     totals: tuple[Decimal, ...] | None
     #: The bridge has been in contact ever since the books were last balanced.
     watched: bool
+    #: The head acknowledged the enable.
+    enabled: bool = False
     #: The most that the display was seen to reach in this delivery.
     peak: Display = BLANK
     #: A sale was booked moments ago, and the totalizer may not have caught up.
@@ -104,48 +108,48 @@ class _Balance:
         if books.totals and seen.totals:
             pairs = zip(seen.totals, books.totals, strict=True)
             self.surplus = {n: read - due for n, (read, due) in enumerate(pairs, 1)}
+        self.moved = any(surplus >= self.step for surplus in self.surplus.values())
 
     def run(self) -> tuple[Checkpoint, list[Struct]]:
-        records: list[Struct] = []
-        totals = self.books.totals
+        books = replace(self.books, delivery=None, display=self.seen.display)
+        records: list[Sale | InDoubt | Lapsed] = []
+        if self.seen.peak.volume > self.seen.display.volume and not self.moved:
+            records.append(self.doubt(self.seen.peak))  # a power cut or a later delivery wiped it
         verdict = self.verdict()
         if verdict == "sale":
             sale = self.sale()
             records.append(sale)
-            totals = self.add(totals, sale.nozzle)
-            if self.command_id and not sale.command_id:
-                records.append(Lapsed(command_id=self.command_id, reason="no_sale"))
+            stuck = not self.counted_by() if self.surplus else books.totals_stuck
+            books = replace(books, totals=self.add(books.totals, sale.nozzle), totals_stuck=stuck)
         elif verdict == "doubt":
             records.append(self.doubt(self.seen.display))
-        elif not self.surplus and self.seen.peak.volume > self.seen.display.volume:
-            records.append(
-                self.doubt(self.seen.peak)
-            )  # the head lost its display, as in a power cut
-        elif self.command_id:
+        if self.command_id and not any(record.command_id for record in records):
             records.append(Lapsed(command_id=self.command_id, reason="no_sale"))
-        books = replace(self.books, delivery=None, display=self.seen.display, totals=totals)
         books, unaccounted = self.compare(books, verdict == "sale")
-        return books, records + unaccounted
+        return books, [*records, *unaccounted]
 
     def verdict(self) -> Verdict:
         """Two deliveries in a row can be identical, so the display alone does not decide."""
         delivery, display = self.delivery, self.seen.display
         changed = display_changed(self.books, display)
-        if delivery is None:
-            if not (changed and display.volume) or self.books.display is None:
-                return "nothing"
-            unproven: Verdict = "doubt" if self.seen.watched else "sale"
-        elif not display.volume or delivery.origin == "test" or not (changed or display.amount):
+        if not display.volume or not (changed or display.amount):
             return "nothing"
-        elif delivery.origin == "bridge" and delivery.running and changed:
-            return "sale"
-        elif delivery.running or changed:
-            unproven = "sale"
-        else:
-            unproven = "nothing" if self.seen.watched else "doubt"
-        if self.surplus:
+        if delivery is None and (not changed or self.books.display is None):
+            return "nothing"
+        if delivery and delivery.origin == "test":
+            return "nothing"
+        if delivery and changed and (delivery.origin == "bridge" or not self.moved):
+            return "sale"  # a totalizer that lags or stands still does not cancel it
+        if self.moved or (self.surplus and not self.books.totals_stuck):
             return "sale" if self.counted_by() else "nothing"
-        return unproven
+        return self.verdict_without_totals()
+
+    def verdict_without_totals(self) -> Verdict:
+        if self.delivery is None:  # new figures, and no motor was seen to run
+            return "doubt" if self.seen.watched else "sale"
+        if self.delivery.running:  # a start wipes the display, so even the same figures are new
+            return "sale"
+        return "doubt" if self.seen.enabled or not self.seen.watched else "nothing"
 
     def counted_by(self) -> list[int]:
         """The nozzles whose totalizer moved by the display's volume or more, likeliest first."""

@@ -40,9 +40,8 @@ class Pump:
         self.starting = False
         #: The nozzle has been out since something ended, so nobody is asking for fuel.
         self.left_out = False
-        #: Checks of the status before a head counts as silent. A stranger may be blocked.
-        self._attempts = 1 if self._stored else 2
-        self._in_touch = False
+        #: Status requests before a head counts as silent and is initialized, which lifts a block.
+        self._attempts = ATTEMPTS
         self._watched = False
         self._identified = False
         self._block_owed = True
@@ -51,7 +50,8 @@ class Pump:
         self._audit_due = 0.0
         self._totals_due = 0.0
         self._lag_ends = self._now() + TOTALS_LAG
-        self._rest_from = self._now() + RUN_ON_TIME
+        may_start = self.books.delivery and not self.books.delivery.running
+        self._rest_from = self._now() + (START_TIME if may_start else RUN_ON_TIME)
 
     def _basis(self) -> tuple[int, int]:
         return self._settings.address, self._settings.total_volume_decimals
@@ -61,10 +61,16 @@ class Pump:
             self._host.commit(books, *records)
         self.books = self._stored = books
 
-    def amend(self, **changes: object) -> None:
-        """Commit a change to the open delivery."""
-        assert self.books.delivery
-        self.commit(replace(self.books, delivery=replace(self.books.delivery, **changes)))
+    def _remember(self, **changes: object) -> None:
+        """Note what is so whether or not the disk works. If it fails, `observe` tries again."""
+        self.books = replace(self.books, **changes)
+        with suppress(NotStored):
+            self.commit(self.books)
+
+    def set_paused(self, paused: bool) -> None:
+        if self.books.delivery:
+            self._remember(delivery=replace(self.books.delivery, paused=paused))
+            self._rest_from = self._now() + START_TIME
 
     def open(self, delivery: Delivery) -> None:
         self.commit(replace(self.books, delivery=delivery, waiting=None))
@@ -77,10 +83,11 @@ class Pump:
         except ContactLost:
             self._lose_touch()
             raise
+        self.commit(self.books)
 
     def _lose_touch(self) -> None:
         """Anything may happen while the head is out of sight, even a new head."""
-        self._in_touch = self._watched = self._identified = False
+        self._watched = self._identified = False
         self._block_owed = self._nozzles_due = True
         self._audit_due = 0.0
         self._attempts = 1
@@ -105,7 +112,7 @@ class Pump:
     def _read_status(self) -> Status:
         engaged = bool(self.books.delivery or self.books.waiting)
         try:
-            status = self._head.status(engaged, ATTEMPTS if self._in_touch else self._attempts)
+            status = self._head.status(engaged, self._attempts)
         except NoReply as silence:
             # 3: on four wires a head has no address until it is initialized. That lifts a block.
             if self.books.stopped:
@@ -113,7 +120,7 @@ class Pump:
             self._lose_touch()
             self.adopt(self._head.probe())
             status = self._head.status(engaged)
-        self._in_touch = True
+        self._attempts = ATTEMPTS
         return status
 
     def _take(self, status: Status) -> None:
@@ -126,13 +133,13 @@ class Pump:
             self.left_out = False
         elif status.blocked or status.error is not None:
             self.left_out = True
+        if status.blocked:  # whoever blocked it, only `unblock` may lift that
+            self.starting = False
+            self._remember(stopped=True)
 
     def latch_stop(self) -> None:
-        """Hold a stop from now on, in memory even if the disk fails. A later poll stores it."""
-        self.books = replace(self.books, stopped=True)
+        self._remember(stopped=True)
         self._block_owed = self.left_out = True
-        with suppress(NotStored):
-            self.commit(self.books)
 
     def block(self) -> bool:
         """Send the block. True if the head's status then bears it out."""
@@ -148,16 +155,11 @@ class Pump:
         return not status.blocked
 
     def _hold_stop(self) -> None:
-        if self.seen.status.blocked:  # whoever blocked it, only `unblock` may lift that
-            self.books = replace(self.books, stopped=True)
-        if not self.books.stopped:
-            return
-        if self._needs_block():
+        if self.books.stopped and self._needs_block():
             try:
                 self.block()
             except Failed as error:
                 raise BadReply(f"a stop is held, but {error}") from None
-        self.commit(self.books)
 
     def _identify(self) -> None:
         """Learn what kind of head this is, but never at the cost of a block or an error."""
@@ -174,7 +176,7 @@ class Pump:
         known = self.books.model
         if known and (known.nozzles, known.prices) != (model.nozzles, model.prices):
             self._forget_figures(model)
-        self.commit(replace(self.books, model=model))
+        self._remember(model=model)
         self._identified = self._nozzles_due = True
 
     def _forget_figures(self, model: Model | None) -> None:
@@ -207,8 +209,7 @@ class Pump:
         return self._settings.volume(self._peak.volume) * 100 >= 40
 
     def _follow(self, model: Model) -> None:
-        if self.seen.status.contactor or self.seen.status.testing:
-            self._note_running()
+        self._note_running()
         if not self.seen.prices:
             self.seen.prices = self._head.prices(model)
         display, status = self._head.delivery()
@@ -216,21 +217,24 @@ class Pump:
             self._rest_from = max(self._rest_from, self._now() + RUN_ON_TIME)
         self.seen.display = display
         self._take(status)
+        self._note_running()
         delivery = self.books.delivery
         if delivery and delivery.running and ledger.display_changed(self.books, display):
-            self.commit(replace(self.books, display=BLANK))
+            self._remember(display=BLANK)
             if delivery.origin != "test" and display.volume >= self._peak.volume:
                 self._peak = display
         self._read_extras()
 
     def _note_running(self) -> None:
+        if not (self.seen.status.contactor or self.seen.status.testing):
+            return
         self.starting = False
         self._rest_from = self._now() + RUN_ON_TIME
         origin: ledger.Origin = "test" if self.seen.status.testing else "head"
         delivery = self.books.delivery or Delivery(origin=origin)
         lifted = self.seen.lifted()
         nozzle = lifted[0] if len(lifted) == 1 else delivery.nozzle
-        self.commit(replace(self.books, delivery=replace(delivery, running=True, nozzle=nozzle)))
+        self._remember(delivery=replace(delivery, running=True, nozzle=nozzle))
 
     def _is_over(self, hurry: bool) -> bool:
         """The nozzle's return ends a delivery. But it may be out again before we look."""
@@ -283,6 +287,7 @@ class Pump:
         self.seen.display, status = self._head.delivery()
         self._take(status)
         if status.contactor or status.testing:
+            self._note_running()
             return
         if self.seen.display != before:
             if before is None or hurry:
@@ -293,6 +298,7 @@ class Pump:
             prices=self.seen.prices,
             totals=tuple(map(self._settings.total_volume, totals)) or None,
             watched=self._watched,
+            enabled=self.starting,
             peak=self._peak,
             totals_may_lag=began < self._lag_ends,
         )

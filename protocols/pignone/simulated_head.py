@@ -24,7 +24,7 @@ class Delivered(NamedTuple):
 
 
 class SimulatedHead:
-    """Figures are counts of the head's last digit; `divisor` turns volume x price into an amount."""
+    """Figures are counts of the head's last digit. Volume x price / `divisor` is the amount."""
 
     def __init__(
         self,
@@ -69,7 +69,8 @@ class SimulatedHead:
 
     def start(self) -> None:
         """Begin a delivery, as an enable does, or the key of a head in manual mode."""
-        if self.lifted and self.lifted not in self.locked and not (self._delivering or self.error):
+        busy = self._delivering or self.error or self.blocked
+        if self.lifted and self.lifted not in self.locked and not busy:
             self.display = wire.Display(0, 0)
             self._delivering = self.lifted
 
