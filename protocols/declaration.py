@@ -3,7 +3,7 @@
 Config checks, the `meta` topic and the Modbus map are all derived from one `Declaration`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Annotated, Any, Literal
 
@@ -23,8 +23,11 @@ class Register(Struct, frozen=True):
     """Where a point lies on Modbus, from 16 to 999. A published address never moves."""
 
     address: int
-    type: Literal["uint16", "int16", "uint32", "int32", "uint64"]
+    type: Literal["uint16", "int16", "uint32", "int32", "uint64", "float32", "string"]
+    #: Of a whole-number type: the value is the register times 10 ** -decimals.
     decimals: int = 0
+    #: Of a string: its bytes, two to a register.
+    length: int = 0
 
 
 class Point(Struct, frozen=True):
@@ -49,7 +52,8 @@ class Command(Struct, frozen=True):
     """A command, run by the driver's method of the same name.
 
     A `stop` jumps the queue, and voids the `start` commands that it overtakes. It must be safe to
-    run twice, because it is let through even when the journal cannot be written.
+    run twice, because it is let through even when the journal cannot be written. A `start` begins
+    new work, so it is rejected while the outbox is full.
     """
 
     name: str
@@ -89,6 +93,8 @@ class Declaration(Struct, frozen=True, kw_only=True):
 
     name: str
     settings: type[Table]
+    #: Faults in the settings that their types cannot express, each as a key and its mend.
+    check: Callable[[Any], Iterable[tuple[str, str]]] = lambda _: ()
     #: Called with the settings, the `Link` or `Folder`, and the `Host`. Returns the `Driver`.
     driver: Callable[[Any, Any, Any], Any]
     links: tuple[LinkKind, ...]

@@ -1,6 +1,6 @@
 """What can go wrong between a driver, its equipment and the box."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 
 class FrameError(ValueError):
@@ -34,7 +34,7 @@ class Interrupted(Exception):
 class CommandError(Exception):
     """A command's end other than `done`: a `code` for programs and a `message` for people."""
 
-    status: ClassVar[str]
+    status: ClassVar[Literal["rejected", "failed", "unknown"]]
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)

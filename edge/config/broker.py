@@ -1,0 +1,93 @@
+"""The [mqtt] table to a `Broker`. No message here repeats a URL or a password."""
+
+import ssl
+
+from edge.config.findings import Findings
+from edge.config.model import Broker, Secret
+from edge.config.tables import MqttTable
+from edge.config.text import ConfigError, read_text
+
+PORTS = {"mqtt": 1883, "mqtts": 8883}
+TLS_KEYS = ("ca_file", "cert_file", "key_file")
+
+
+def read_broker(raw: object, bridge: str, found: Findings) -> Broker | None:
+    if isinstance(raw, str):
+        found.error("mqtt", "must be a table: write [mqtt], and url = ... under it")
+        return None
+    if (table := found.table(MqttTable, raw, "mqtt")) is None:
+        return None
+    for level in table.prefix.split("/"):
+        found.name(level, "mqtt.prefix")
+    password = _password(table, found)
+    scheme, _, place = table.url.partition("://")
+    if "@" in place:
+        found.error("mqtt.url", "must not hold a login; use username and password_file")
+        return None
+    if (scheme := scheme.lower()) not in PORTS:
+        found.error("mqtt.url", "must begin with mqtt:// or mqtts://")
+        return None
+    if scheme == "mqtt" and (keys := [key for key in TLS_KEYS if getattr(table, key)]):
+        found.error(f"mqtt.{keys[0]}", "needs a url that begins with mqtts://")
+    address = found.address(place.removesuffix("/"), "mqtt.url", PORTS[scheme])
+    tls = _tls(table, found) if scheme == "mqtts" else None
+    if address is None:
+        return None
+    return Broker(
+        address=address,
+        root=f"{table.prefix}/{bridge}",
+        client_id=table.client_id or f"{table.prefix}-{bridge}",
+        version=table.version,
+        username=table.username,
+        password=password,
+        tls=tls,
+    )
+
+
+def _password(table: MqttTable, found: Findings) -> Secret | None:
+    if table.password_file is None:
+        return None
+    if table.username is None:
+        found.error("mqtt.password_file", "needs a username beside it")
+    path = found.path(table.password_file)
+    try:
+        password = read_text(path).strip("\n")
+    except ConfigError as error:
+        found.error("mqtt.password_file", f"{path} {error}")
+        return None
+    if not password or "\n" in password or len(password) > 4096:
+        found.error("mqtt.password_file", f"{path} must hold the password alone, on one line")
+    return Secret(password)
+
+
+def _tls(table: MqttTable, found: Findings) -> ssl.SSLContext | None:
+    paths = {key: found.path(name) for key in TLS_KEYS if (name := getattr(table, key))}
+    texts = {}
+    for key, path in paths.items():
+        try:
+            texts[key] = read_text(path)
+        except ConfigError as error:
+            found.error(f"mqtt.{key}", f"{path} {error}")
+    if texts.keys() != paths.keys():
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # verifies the chain and the host's name
+    try:
+        if "ca_file" in texts:
+            context.load_verify_locations(
+                cadata=texts["ca_file"].encode("ascii", "ignore").decode()
+            )
+        else:
+            context.load_default_certs()
+    except (ssl.SSLError, ValueError):
+        found.error("mqtt.ca_file", f"{paths['ca_file']} holds no certificate in PEM form")
+    if "cert_file" in paths:
+        try:  # the empty password keeps OpenSSL from asking a terminal for one
+            context.load_cert_chain(paths["cert_file"], paths.get("key_file"), password="")
+        except ssl.SSLError:
+            found.error(
+                "mqtt.cert_file",
+                "must be a PEM certificate, and key_file its own key without a passphrase",
+            )
+    elif "key_file" in paths:
+        found.error("mqtt.key_file", "needs a cert_file beside it")
+    return context

@@ -1,0 +1,185 @@
+"""The [lines.*] and [devices.*] tables, and the rules that hold between them."""
+
+import os
+from collections.abc import Hashable, Iterable, Iterator
+from functools import cache
+from typing import Any, get_args
+
+from msgspec import defstruct
+from msgspec.structs import fields
+
+from edge.config.findings import Findings
+from edge.config.model import Address, DeviceConfig, LineConfig
+from edge.config.tables import DeviceTable, LineTable
+from edge.validation import show, suggest
+from protocols import registry
+from protocols.declaration import Declaration, LinkKind, Table
+
+KINDS: tuple[LinkKind, ...] = get_args(LinkKind)
+SERIAL_KEYS = ("baud", "parity", "local_echo", "rs485", "rs485_rts")
+SERVER_SCHEMES = ("socket", "rfc2217")
+
+
+def read_equipment(
+    raw_lines: dict[str, Any], raw_devices: dict[str, Any], found: Findings
+) -> tuple[LineConfig, ...]:
+    members: dict[str, list[DeviceConfig]] = {name: [] for name in raw_lines}
+    everyone = []
+    for name, raw in raw_devices.items():
+        if (device := _read_device(name, raw, raw_lines, found)) is not None:
+            members.get(raw["line"], []).append(device)
+            everyone.append(device)
+    for name, other, unit in _repeats((d.name, d.modbus_unit) for d in everyone):
+        found.error(
+            f"devices.{name}.modbus_unit", f"{other} has unit {unit} too; give each its own"
+        )
+    read = (_read_line(name, raw, members[name], found) for name, raw in raw_lines.items())
+    lines = tuple(line for line in read if line is not None)
+    for name, other, _ in _repeats((line.name, _place(line)) for line in lines):
+        found.error(f"lines.{name}", f"line {other} leads there too; put all devices on one line")
+    return lines
+
+
+def _place(line: LineConfig) -> Hashable:
+    return (line.kind == "udp", line.peer) if line.peer else os.path.realpath(line.target)
+
+
+def _repeats(claims: Iterable[tuple[str, Hashable]]) -> Iterator[tuple[str, str, Hashable]]:
+    """Each name that claims what an earlier one has, with that one and the thing."""
+    owners: dict[Hashable, str] = {}
+    for name, thing in claims:
+        if thing is not None and owners.setdefault(thing, name) != name:
+            yield name, owners[thing], thing
+
+
+@cache
+def device_table(protocol: str) -> type[Table]:
+    """All keys of a device: the protocol's settings, and those that every device has."""
+    common = [
+        (field.name, field.type) if field.required else (field.name, field.type, field.default)
+        for field in fields(DeviceTable)
+    ]
+    bases = (registry.declaration(protocol).settings,)
+    return defstruct("Device", common, bases=bases, kw_only=True, frozen=True)  # type: ignore[return-value]
+
+
+def _read_device(
+    name: str, raw: object, lines: Iterable[str], found: Findings
+) -> DeviceConfig | None:
+    where = f"devices.{name}"
+    found.name(name, "devices")
+    if not isinstance(raw, dict):
+        found.error(where, f"must be a table: write [{where}], and its keys under it")
+        return None
+    protocol, line = raw.get("protocol"), raw.get("line")
+    if isinstance(line, str) and line not in lines:
+        found.error(f"{where}.line", f"there is no line {show(line)}{suggest(line, lines)}")
+    if not isinstance(protocol, str) or protocol not in registry.PACKAGES:
+        what = "is missing" if protocol is None else f"{show(protocol)} is unknown"
+        found.error(f"{where}.protocol", what + suggest(str(protocol or ""), registry.PACKAGES))
+        return None
+    declaration = registry.declaration(protocol)
+    table: Any = found.table(device_table(protocol), raw, where)
+    if table is None:
+        return None
+    settings = {field.name: getattr(table, field.name) for field in fields(declaration.settings)}
+    device = DeviceConfig(
+        name=name,
+        declaration=declaration,
+        settings=declaration.settings(**settings),
+        modbus_unit=table.modbus_unit,
+        commands=_allowed(table.commands, declaration, f"{where}.commands", found),
+    )
+    for key, problem in declaration.check(device.settings):
+        found.error(f"{where}.{key}", problem)
+    return device
+
+
+def _allowed(
+    names: tuple[str, ...], declaration: Declaration, where: str, found: Findings
+) -> frozenset[str]:
+    known = [command.name for command in declaration.commands]
+    for name in names:
+        if name not in ("*", *known):
+            found.error(where, f"unknown command {show(name)}{suggest(name, known)}")
+    return frozenset(known if "*" in names else names)
+
+
+def _read_line(
+    name: str, raw: Any, devices: list[DeviceConfig], found: Findings
+) -> LineConfig | None:
+    where = f"lines.{name}"
+    found.name(name, "lines")
+    _check_company(name, devices, found)
+    if (table := found.table(LineTable, raw, where)) is None:
+        return None
+    kinds = [kind for kind in KINDS if kind in raw]
+    if len(kinds) != 1:
+        found.error(where, f"needs exactly one of {', '.join(KINDS)}")
+        return None
+    (kind,) = kinds
+    if (text := getattr(table, kind)) is None:
+        return None
+    if kind != "serial" and (keys := [key for key in SERIAL_KEYS if key in raw]):
+        found.error(f"{where}.{keys[0]}", "is for serial lines only; remove it")
+    if not devices:
+        found.warn(where, "no device is on this line, so it is not opened")
+        return None
+    declaration = devices[0].declaration
+    if kind not in declaration.links:
+        mend = '; a device server is serial = "socket://host:port"' * (kind == "tcp")
+        needs = " or ".join(declaration.links)
+        found.error(where, f"{declaration.name} needs {needs}, not {kind}{mend}")
+        return None
+    target, peer = _read_target(kind, text, f"{where}.{kind}", found)
+    if peer and table.rs485:
+        found.error(f"{where}.rs485", "is for local ports; set RS485 in the device server itself")
+    return LineConfig(
+        name=name,
+        kind=kind,
+        target=target,
+        peer=peer,
+        baud=table.baud or declaration.baud,
+        parity=table.parity or declaration.parity,
+        options=table,
+        devices=tuple(devices),
+    )
+
+
+def _read_target(
+    kind: LinkKind, text: str, where: str, found: Findings
+) -> tuple[str, Address | None]:
+    if kind in ("udp", "tcp"):
+        peer = found.address(text, where)
+        return str(peer or text), peer
+    scheme, is_url, rest = text.partition("://")
+    if not is_url:
+        return str(found.path(text)), None
+    if kind != "serial" or scheme not in SERVER_SCHEMES:
+        found.error(
+            where, "must be a path" + ", socket://... or rfc2217://..." * (kind == "serial")
+        )
+        return text, None
+    return text, found.address(rest.partition("?")[0].removesuffix("/"), where)
+
+
+def _check_company(line: str, devices: list[DeviceConfig], found: Findings) -> None:
+    if not devices:
+        return
+    first = devices[0]
+    protocol, key = first.declaration.name, first.declaration.address_key
+    for device in devices[1:]:
+        if device.declaration.name != protocol:
+            what = f"{device.declaration.name} cannot share line {line} with {protocol}"
+        elif key is None:
+            what = f"{protocol} has one device to a line, and {line} has one"
+        else:
+            continue
+        found.error(f"devices.{device.name}.line", f"{what} ({first.name}); give it its own line")
+    alike = [device for device in devices if device.declaration.name == protocol]
+    claims = ((device.name, key and getattr(device.settings, key)) for device in alike)
+    for name, other, address in _repeats(claims):
+        found.error(
+            f"devices.{name}.{key}",
+            f"{other} has {key} {show(address)} on line {line} too; give each its own",
+        )

@@ -1,0 +1,60 @@
+"""Collects what is wrong with a config, so that one run reports all of it."""
+
+import os
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from msgspec import Struct
+
+from edge.config.model import Address
+from edge.validation import read_table, show
+
+S = TypeVar("S", bound=Struct)
+
+MAX_NAME = 64
+
+
+class Findings:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.errors: list[str] = []
+        self.warnings: list[str] = []
+
+    def error(self, where: str, what: str) -> None:
+        self.errors.append(f"{where}: {what}")
+
+    def warn(self, where: str, what: str) -> None:
+        self.warnings.append(f"{where}: {what}")
+
+    def table(self, kind: type[S], raw: object, where: str) -> S | None:
+        table, problems = read_table(kind, raw, where)
+        self.errors += problems
+        return table
+
+    def path(self, text: str) -> Path:
+        """Links are not followed: /dev/serial/by-id must be looked up anew at each opening."""
+        return Path(os.path.normpath(self._folder / text))
+
+    def name(self, name: str, where: str) -> None:
+        """A name becomes one level of a topic, and the first cell of a CSV row."""
+        clean = name.isprintable() and name == name.strip() and not set(name) & set("/+#")
+        if not (clean and name[:1].replace("_", "a").isalnum() and len(name) <= MAX_NAME):
+            self.error(
+                where,
+                f"{show(name)} is not valid in a topic; use up to {MAX_NAME} characters "
+                "without / + #, beginning with a letter or digit",
+            )
+
+    def address(self, text: str, where: str, default_port: int | None = None) -> Address | None:
+        try:
+            parts = urlsplit(f"//{text}")
+            port = default_port if parts.port is None else parts.port
+            host = parts.hostname or ""
+            plain = parts.netloc == text and "@" not in text and " " not in text
+            if host.encode("idna") and port and plain:
+                return Address(host, port)
+        except ValueError:
+            pass
+        self.error(where, "must be host:port, with a port from 1 to 65535, as 192.0.2.7:4001")
+        return None

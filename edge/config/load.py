@@ -1,0 +1,79 @@
+"""Reads the config file and checks it whole."""
+
+from ipaddress import ip_network
+from pathlib import Path
+from typing import Any
+
+from edge.config.broker import read_broker
+from edge.config.equipment import read_equipment
+from edge.config.findings import Findings
+from edge.config.model import Config, ModbusConfig
+from edge.config.tables import BridgeTable, ModbusTable, WebTable
+from edge.config.text import ConfigError, read_toml
+from edge.validation import show, suggest
+
+SECTIONS = ("bridge", "mqtt", "modbus", "web", "lines", "devices")
+
+
+def load(path: Path) -> Config:
+    """Raises `ConfigError` with every fault found, each naming the file, the key and the mend."""
+    try:
+        return _read(read_toml(path), Findings(path.absolute().parent))
+    except ConfigError as error:
+        raise ConfigError(*(f"{path}: {problem}" for problem in error.problems)) from None
+
+
+def _read(raw: dict[str, Any], found: Findings) -> Config:
+    for key in raw:
+        if key not in SECTIONS:
+            found.errors.append(f"unknown key {show(key)}{suggest(key, SECTIONS)}")
+    bridge = found.table(BridgeTable, raw.get("bridge", {}), "bridge")
+    if bridge:
+        found.name(bridge.name, "bridge.name")
+    broker = modbus = None
+    if "mqtt" in raw:
+        broker = read_broker(raw["mqtt"], bridge.name if bridge else "", found)
+    else:
+        found.warn("mqtt", "there is no broker, so records stay in the outbox until it is full")
+    if "modbus" in raw:
+        modbus = _read_modbus(raw["modbus"], found)
+    if "web" in raw and (web := found.table(WebTable, raw["web"], "web")):
+        found.address(web.listen, "web.listen")
+        found.warn("web", "this release has no web page")
+    lines = read_equipment(_named(raw, "lines", found), _named(raw, "devices", found), found)
+    if not raw.get("devices"):
+        found.warn("devices", "there are none")
+    if found.errors or bridge is None:
+        raise ConfigError(*found.errors)
+    return Config(
+        name=bridge.name,
+        state_dir=found.path(bridge.state_dir),
+        outbox_bytes=int(bridge.outbox_mb * 2**20),
+        broker=broker,
+        modbus=modbus,
+        lines=lines,
+        warnings=tuple(found.warnings),
+    )
+
+
+def _named(raw: dict[str, Any], key: str, found: Findings) -> dict[str, Any]:
+    tables = raw.get(key, {})
+    if isinstance(tables, dict):
+        return tables
+    found.error(key, f"write one [{key}.NAME] table for each")
+    return {}
+
+
+def _read_modbus(raw: object, found: Findings) -> ModbusConfig | None:
+    if (table := found.table(ModbusTable, raw, "modbus")) is None:
+        return None
+    for network in table.allow_write:
+        try:
+            ip_network(network)
+        except ValueError:
+            found.error(
+                "modbus.allow_write",
+                f"{show(network)} must be an address or a network, as 10.0.0.5 or 10.0.0.0/24",
+            )
+    listen = found.address(table.listen, "modbus.listen")
+    return None if listen is None else ModbusConfig(listen=listen, options=table)

@@ -1,0 +1,89 @@
+"""A checked config: defaults filled in, paths absolute, references resolved."""
+
+from pathlib import Path
+from ssl import SSLContext
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+
+from edge.config.tables import LineTable, ModbusTable
+from protocols.declaration import ACTIVITY, Declaration, LinkKind, Parity, Point, Table
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Secret(str):
+    """Text that no repr gives away."""
+
+    def __repr__(self) -> str:
+        return "<secret>"
+
+
+class Broker(Struct, frozen=True, kw_only=True):
+    address: Address
+    #: `<prefix>/<bridge>`, under which all topics lie.
+    root: str
+    client_id: str
+    version: Literal["auto", "5", "3.1.1"] = "auto"
+    username: str | None = None
+    password: Secret | None = None
+    tls: SSLContext | None = None
+
+
+class ModbusConfig(Struct, frozen=True, kw_only=True):
+    listen: Address
+    options: ModbusTable
+
+
+class DeviceConfig(Struct, frozen=True, kw_only=True):
+    name: str
+    declaration: Declaration
+    settings: Table
+    modbus_unit: int | None = None
+    commands: frozenset[str] = frozenset()
+
+    @property
+    def points(self) -> list[Point]:
+        return [ACTIVITY, *self.declaration.points(self.settings)]
+
+    @property
+    def record_points(self) -> list[Point]:
+        return list(self.declaration.record_points(self.settings))
+
+
+class LineConfig(Struct, frozen=True, kw_only=True):
+    name: str
+    kind: LinkKind
+    #: An absolute path, a device server's URL, or `host:port`.
+    target: str
+    #: The other end, if it is on the network.
+    peer: Address | None = None
+    baud: int
+    parity: Parity
+    options: LineTable = LineTable()
+    devices: tuple[DeviceConfig, ...] = ()
+
+    @property
+    def byte_time(self) -> float:
+        """Seconds per byte: a start bit, eight data bits, any parity bit and a stop bit."""
+        return (10 + (self.parity != "none")) / self.baud if self.kind == "serial" else 0.0
+
+
+class Config(Struct, frozen=True, kw_only=True):
+    name: str
+    state_dir: Path
+    outbox_bytes: int
+    broker: Broker | None = None
+    modbus: ModbusConfig | None = None
+    lines: tuple[LineConfig, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def devices(self) -> list[DeviceConfig]:
+        return [device for line in self.lines for device in line.devices]

@@ -1,0 +1,79 @@
+"""Reads files that people edit, however their editor saved them."""
+
+import codecs
+import re
+import tomllib
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+MAX_BYTES = 1 << 20
+BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+HINTS = (
+    ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes ("), not typographic ones'),
+    ("[\u00a0\u200b\ufeff]", "the line holds an invisible character; type its spaces anew"),
+    (r'=\s*"[^"]*\\', "put a path with backslashes in single quotes"),
+    (r"=\s*(True|False|TRUE|FALSE|yes|no)\s*(#|$)", "write true or false, in lower case"),
+    (r"=\s*-?\d+,\d", "write decimals with a point"),
+    (r"=\s*0\d", "write numbers without leading zeros, or put text in quotes"),
+    (r"=\s*(?!true|false)[A-Za-z/]", "put text in quotes"),
+    (r"^\s*(;|//)", "start a comment with #"),
+)
+
+
+class ConfigError(Exception):
+    def __init__(self, *problems: str) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise ConfigError("is larger than 1 MiB")
+    try:
+        text = _decode(data)
+    except UnicodeError:
+        raise ConfigError("is not text; save it as UTF-8") from None
+    # DOS editors end a file with Ctrl-Z, and a power cut on FAT can pad it with nulls.
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in BOMS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text, parse_float=Decimal)
+    except (ValueError, ArithmeticError) as error:
+        raise ConfigError(f"not valid TOML: {error}{_hint(text, str(error))}") from None
+    except RecursionError:
+        raise ConfigError("not valid TOML: it is nested too deep") from None
+
+
+def _hint(text: str, message: str) -> str:
+    """The line itself is not repeated, because it may hold a secret."""
+    if "twice" in message or "overwrite" in message:
+        return "; each key and each [table] may appear only once"
+    number = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(number[1]) - 1] if number else text.rstrip().rpartition("\n")[2]
+    return next((f"; {hint}" for pattern, hint in HINTS if re.search(pattern, line)), "")
