@@ -1,0 +1,112 @@
+"""Opens a serial port or a device server, and says what to do when that fails."""
+
+import errno
+import fcntl
+import os
+import socket
+import termios
+from contextlib import suppress
+
+import serial
+from serial.rs485 import RS485Settings
+
+from edge.config import LineConfig
+from protocols.errors import LinkDown
+
+#: What pyserial lets through. `termios.error` is no `OSError`.
+PORT_ERRORS = (OSError, ValueError, termios.error)
+PARITIES = {"none": serial.PARITY_NONE, "odd": serial.PARITY_ODD, "even": serial.PARITY_EVEN}
+PTY_MAJORS = range(136, 144)
+WRITE_TIMEOUT = 2.0
+RFC2217_SLICE = 0.02  # it has no descriptor to wait on, and a new timeout renegotiates the port
+UNACKED_MS = 5000  # after which TCP gives up, instead of delivering a command minutes late
+ADVICE = {
+    errno.ENOENT: "is missing; check the adapter and its cable",
+    errno.EACCES: "may not be opened; add this user to the group dialout",
+    errno.EAGAIN: "is in use by another program",
+    errno.EBUSY: "is in use by another program",
+}
+
+
+def open_port(line: LineConfig) -> serial.Serial:
+    try:
+        return _open_server(line) if line.peer else _open_local(line)
+    except PORT_ERRORS as error:
+        advice = ADVICE.get(getattr(error, "errno", None) or 0)
+        cause = error.__context__ or error  # pyserial wraps the cause in words of its own
+        raise LinkDown(f"{line.target} {advice or f'cannot be opened: {cause}'}") from None
+
+
+def _open_server(line: LineConfig) -> serial.Serial:
+    raw = line.target.startswith("socket:")
+    port = serial.serial_for_url(
+        line.target,
+        line.baud,
+        parity=PARITIES[line.parity],
+        timeout=0 if raw else RFC2217_SLICE,
+        write_timeout=WRITE_TIMEOUT if raw else None,
+    )
+    connection: socket.socket = port._socket  # type: ignore[attr-defined]
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNACKED_MS)
+    return port
+
+
+def _open_local(line: LineConfig) -> serial.Serial:
+    pseudo = os.major(os.stat(line.target).st_rdev) in PTY_MAJORS  # noqa: PTH116
+    port = serial.Serial(
+        None,
+        line.baud,
+        parity=PARITIES[line.parity],
+        timeout=0,
+        write_timeout=WRITE_TIMEOUT,
+        exclusive=True,
+    )
+    port.port = line.target
+    try:
+        port.open()
+    except termios.error:
+        if not pseudo:
+            raise _no_parity(line) from None
+        port.parity = serial.PARITY_NONE  # a pseudo-terminal has none, and may say so
+        port.open()
+    try:
+        if line.options.rs485:
+            _ask_for_rs485(port, line)
+        if not pseudo:
+            _tune_uart(port, line)
+    except (LinkDown, *PORT_ERRORS):
+        port.close()
+        raise
+    return port
+
+
+def _ask_for_rs485(port: serial.Serial, line: LineConfig) -> None:
+    high = line.options.rs485_rts == "high"
+    try:
+        port.rs485_mode = RS485Settings(rts_level_for_tx=high, rts_level_for_rx=not high)
+    except PORT_ERRORS:
+        raise LinkDown(
+            f"{line.target} has no kernel RS485 mode. An adapter that switches direction by "
+            "itself, as USB adapters do, needs none: remove rs485 from the line."
+        ) from None
+
+
+def _tune_uart(port: serial.Serial, line: LineConfig) -> None:
+    attributes = termios.tcgetattr(port.fileno())
+    if line.parity != "none":
+        if not attributes[2] & termios.PARENB:
+            raise _no_parity(line)
+        attributes[0] |= termios.INPCK  # pyserial sends parity, but does not have it checked
+        termios.tcsetattr(port.fileno(), termios.TCSANOW, attributes)
+    fcntl.ioctl(port.fileno(), termios.TIOCEXCL)  # pyserial's lock binds only those who ask for it
+    with suppress(ValueError):  # many drivers have no such mode
+        port.set_low_latency_mode(True)
+
+
+def _no_parity(line: LineConfig) -> LinkDown:
+    form = f"{line.baud} 8{PARITIES[line.parity]}1"
+    return LinkDown(
+        f"{line.target} ignores parity or speed, and this line needs {form}. "
+        "On a Raspberry Pi use /dev/ttyAMA0, not the mini UART."
+    )

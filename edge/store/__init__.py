@@ -1,0 +1,28 @@
+"""What must outlive a power cut: the outbox, the command journal and each device's checkpoint."""
+
+from pathlib import Path
+
+from edge.store.database import Database, Transaction
+from edge.store.files import StoreError
+from edge.store.journal import CommandRef, Journal
+from edge.store.outbox import Letter, Outbox, OutboxStats
+from edge.store.states import DeviceState, DeviceStates
+
+__all__ = [
+    "CommandRef",
+    "DeviceState",
+    "Letter",
+    "Outbox",
+    "OutboxStats",
+    "Store",
+    "StoreError",
+    "Transaction",
+]
+
+
+class Store(Database):
+    def __init__(self, folder: Path, outbox_bytes: int) -> None:
+        super().__init__(folder)
+        self.outbox = Outbox(self, outbox_bytes)
+        self.journal = Journal(self)
+        self.states = DeviceStates(self)
