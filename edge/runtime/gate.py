@@ -1,0 +1,123 @@
+"""The one way in for commands, whichever face they came from: none runs twice, and none late."""
+
+import threading
+from collections.abc import Mapping
+from datetime import datetime
+
+from edge.runtime.device import Device
+from edge.runtime.queue import MAX_WAITING, Job
+from edge.runtime.results import Results
+from edge.store import CommandRef, Store
+from edge.validation import read_table, show, suggest
+from protocols.contract import Clock
+from protocols.errors import NotStored, Rejected, Unknown
+
+
+class Gate:
+    def __init__(
+        self, devices: Mapping[str, Device], store: Store, results: Results, clock: Clock
+    ) -> None:
+        self._devices = devices
+        self._store = store
+        self._results = results
+        self._clock = clock
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def recover(self) -> None:
+        """End the commands that the last run left open, unless their driver goes on with them."""
+        for ref, stage, _ in self._store.journal.unfinished():
+            device = self._devices.get(ref.device)
+            if stage == "queued":
+                self._results.post(ref, Rejected("restart", "the bridge restarted before it began"))
+            elif device is None or str(ref.id) not in device.driver.open_commands():
+                self._results.post(ref, Unknown("restart", "the bridge restarted while it ran"))
+
+    def submit(
+        self, ref: CommandRef, args: object, arrived: float, expires: datetime | None = None
+    ) -> None:
+        """Queue a command or reject it. `arrived` is the earliest that it can have come in."""
+        with self._lock:
+            if not self._is_new(ref):
+                return
+            device = self._devices[ref.device]
+            try:
+                job = self._admit(device, ref, args, arrived, expires)
+            except Rejected as rejection:
+                self._results.post(ref, rejection, durable=False)
+                return
+            for voided in device.queue.put(job):
+                overtaken = Rejected("stopped", f"a later {ref.command} overtook it")
+                self._results.post(voided.ref, overtaken, durable=False)
+
+    def refuse(
+        self, device: str, command_id: str | int | None, command: str, why: Rejected
+    ) -> None:
+        """Answer a message that a face could not take for a command."""
+        if command_id is None:
+            self._results.turn_away(device, None, command, why)
+            return
+        with self._lock:
+            if self._is_new(ref := CommandRef(device, command_id, command)):
+                self._results.post(ref, why, durable=False)
+
+    def sweep(self) -> None:
+        """Reject what has waited too long, also behind a line that hangs."""
+        for queue in {device.queue for device in self._devices.values()}:
+            for job in queue.remove(lambda job: job.too_late(self._clock)):
+                why = job.too_late(self._clock) or Rejected("expired", "it waited too long")
+                self._results.post(job.ref, why, durable=False)
+        self._results.save_unsaved()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        for device in self._devices.values():
+            for job in device.queue.remove(lambda job: not job.is_stop):
+                self._results.post(job.ref, _shutting_down(), durable=False)
+
+    def _is_new(self, ref: CommandRef) -> bool:
+        if ref.device not in self._devices:
+            text = f"there is no device {show(ref.device)}{suggest(ref.device, self._devices)}"
+            self._results.turn_away(*ref, Rejected("unknown_device", text))
+            return False
+        try:
+            return not self._results.repeat(ref)
+        except NotStored as error:
+            commands = self._devices[ref.device].config.declaration.commands
+            if any(c.name == ref.command and c.kind == "stop" for c in commands):
+                return True
+            self._results.turn_away(*ref, Unknown("store_failed", f"it may be a repeat: {error}"))
+            return False
+
+    def _admit(
+        self, device: Device, ref: CommandRef, raw: object, arrived: float, expires: datetime | None
+    ) -> Job:
+        if self._closed:
+            raise _shutting_down()
+        commands = {command.name: command for command in device.config.declaration.commands}
+        if (command := commands.get(ref.command)) is None:
+            hint = suggest(ref.command, commands)
+            raise Rejected("unknown_command", f"there is no command {show(ref.command)}{hint}")
+        if command.name not in device.config.commands:
+            mend = f'add "{command.name}" to devices.{device.name}.commands'
+            raise Rejected("not_allowed", f"the config does not allow this command; {mend}")
+        args, problems = read_table(command.args, raw, "args")
+        if args is None or problems:
+            raise Rejected("bad_arguments", ". ".join(problems))
+        job = Job(ref=ref, command=command, args=args, arrived=arrived, expires=expires)
+        if late := job.too_late(self._clock):
+            raise late
+        if not device.queue.has_room_for(job):
+            raise Rejected("queue_full", f"{MAX_WAITING} commands wait for this device already")
+        try:
+            with self._store.transaction(durable=False) as tx:
+                self._store.journal.write(tx, ref, "queued")
+        except NotStored as error:
+            if not job.is_stop:
+                raise Rejected("store_failed", str(error)) from None
+        return job
+
+
+def _shutting_down() -> Rejected:
+    return Rejected("shutdown", "the bridge is shutting down")

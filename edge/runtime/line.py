@@ -1,0 +1,140 @@
+"""One line's loop: its devices take turns, each to run a waiting command or to be polled."""
+
+from edge.config import LineConfig
+from edge.links import Closable
+from edge.runtime.device import Device
+from edge.runtime.queue import Job, Queue
+from edge.runtime.results import Results
+from edge.runtime.supervisor import Worker, contain
+from edge.store import Store
+from protocols.contract import Clock
+from protocols.errors import (
+    CommandError,
+    ContactLost,
+    Interrupted,
+    LinkDown,
+    NotStored,
+    Rejected,
+    Unknown,
+)
+
+FIRST_BACKOFF = 0.25
+MAX_BACKOFF = 5.0
+LINK_BACKOFF = 1.0  # a dead link costs no neighbour anything, so it is tried more often
+HUNG_AFTER = 10.0
+
+
+class Line:
+    def __init__(
+        self, config: LineConfig, link: Closable, store: Store, results: Results, clock: Clock
+    ) -> None:
+        self.name = config.name
+        self._link = link
+        self._store = store
+        self._results = results
+        self._clock = clock
+        self._queue = Queue()
+        self.devices = {
+            device.name: Device(
+                device,
+                link,
+                devices_on_line=len(config.devices),
+                queue=self._queue,
+                store=store,
+                results=results,
+                clock=clock,
+            )
+            for device in config.devices
+        }
+        self._due = dict.fromkeys(self.devices.values(), 0.0)
+        self._backoff = dict.fromkeys(self.devices.values(), 0.0)
+        self._poll_owed = False
+        self._busy_since: float | None = None
+        self.worker = Worker(f"line {self.name}", self._step, self._queue.wake, self._finish)
+
+    def turn(self) -> float:
+        """Do the next thing that is due. If nothing is, return the seconds until something is."""
+        device = min(self._due, key=self._due.__getitem__)
+        wait = self._due[device] - self._clock.monotonic()
+        # Commands alternate with polls, so that a flood of them leaves no device unwatched.
+        if job := self._queue.take(stops_only=self._poll_owed and wait <= 0):
+            self._poll_owed = True
+            self._command(job)
+        elif wait <= 0:
+            self._poll_owed = False
+            if crash := contain(device.name, lambda: self._poll(device)):
+                self._back_off(device, _internal(crash), MAX_BACKOFF)
+            device.announce_alarms()
+        else:
+            return wait
+        return 0.0
+
+    def check_progress(self) -> None:
+        """From another thread: a line that is stuck cannot mark its own values as old."""
+        since = self._busy_since
+        if since is not None and self._clock.monotonic() - since > HUNG_AFTER:
+            for device in self.devices.values():
+                if device.snapshot.diagnosis is None:
+                    device.lose(f"line {self.name} has hung for more than {HUNG_AFTER:g} s")
+
+    def _step(self) -> None:
+        self._busy_since = self._clock.monotonic()
+        try:
+            wait = self.turn()
+        finally:
+            self._busy_since = None
+        if wait:
+            self._queue.wait(wait)
+
+    def _finish(self) -> None:
+        while job := self._queue.take(stops_only=True):
+            self._command(job)
+        self._link.close()
+
+    def _poll(self, device: Device) -> None:
+        began = self._clock.monotonic()
+        try:
+            self._due[device] = began + device.driver.poll()
+            self._backoff[device] = 0.0
+        except Interrupted:
+            pass
+        except LinkDown as error:
+            self._back_off(device, str(error), LINK_BACKOFF)
+        except (ContactLost, NotStored) as error:
+            self._back_off(device, str(error), MAX_BACKOFF)
+
+    def _back_off(self, device: Device, diagnosis: str, most: float) -> None:
+        device.lose(diagnosis)
+        self._backoff[device] = min(max(2 * self._backoff[device], FIRST_BACKOFF), most)
+        self._due[device] = self._clock.monotonic() + self._backoff[device]
+
+    def _command(self, job: Job) -> None:
+        device = self.devices[job.ref.device]
+        if crash := contain(device.name, lambda: self._results.post(job.ref, self._run(job))):
+            self._results.post(job.ref, Unknown("internal_error", _internal(crash)))
+        self._due[device] = min(self._due[device], self._clock.monotonic())
+
+    def _run(self, job: Job) -> object:
+        try:
+            self._begin(job)
+            return self.devices[job.ref.device].execute(job)
+        except CommandError as error:
+            return error
+        except (ContactLost, NotStored) as error:
+            return Unknown("unconfirmed", str(error))
+
+    def _begin(self, job: Job) -> None:
+        if job.command.kind == "start" and self._store.outbox.full:
+            raise Rejected("outbox_full", "the outbox is full, so no new work is started")
+        try:
+            with self._store.transaction() as tx:
+                self._store.journal.write(tx, job.ref, "started")
+        except NotStored as error:
+            if not job.is_stop:
+                raise Rejected("store_failed", str(error)) from None
+        if late := job.too_late(self._clock):  # checked last: a tired SD card can take seconds
+            raise late
+
+
+def _internal(crash: Exception) -> str:
+    return f"internal error ({type(crash).__name__}); see the bridge's log"

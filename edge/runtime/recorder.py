@@ -1,0 +1,74 @@
+"""Puts one device's records on disk, numbered, together with its checkpoint."""
+
+import logging
+import uuid
+from collections.abc import Mapping, Sequence
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from edge import payload
+from edge.config import DeviceConfig
+from edge.runtime.results import Results
+from edge.store import DeviceState, Store
+from protocols.contract import Clock, Outcome
+from protocols.declaration import ALARM, Alarm
+
+log = logging.getLogger(__name__)
+
+
+class Recorder:
+    def __init__(self, config: DeviceConfig, store: Store, results: Results, clock: Clock) -> None:
+        self._name = config.name
+        self._store = store
+        self._results = results
+        self._clock = clock
+        self._types = {event.data: event.name for event in (ALARM, *config.declaration.events)}
+        self._kept = [point.name.split(".", 1) for point in config.record_points]
+        self.state = store.states.load(config.name, config.declaration.name)
+
+    def commit(self, checkpoint: bytes, records: Sequence[Struct]) -> None:
+        self._write(replace(self.state, checkpoint=checkpoint), records)
+
+    def announce(self, alarms: Mapping[str, str]) -> None:
+        """Record how the faults now present differ from those announced."""
+        old = self.state.alarms
+        changes = [Alarm(code, text, False) for code, text in old.items() if code not in alarms]
+        changes += [
+            Alarm(code, text, True) for code, text in alarms.items() if old.get(code) != text
+        ]
+        self._write(replace(self.state, alarms=dict(alarms)), changes)
+        for alarm in changes:
+            what = f"alarm {alarm.code}: {alarm.text}" if alarm.active else f"{alarm.code} is over"
+            log.warning("%s: %s", self._name, what)
+
+    def _write(self, state: DeviceState, records: Sequence[Struct]) -> None:
+        if not records and state == self.state:
+            return
+        seq, latest, letters = state.seq, dict(state.latest), []
+        time, synced = payload.timestamp(self._clock.now()), self._clock.synced()
+        for record in records:
+            if isinstance(record, Outcome):
+                continue
+            seq += 1
+            kind = self._types[type(record)]
+            event = {
+                "id": str(uuid.uuid4()),
+                "seq": seq,
+                "device": self._name,
+                "type": kind,
+                "time": time,
+                "clock_synced": synced,
+                "data": record,
+            }
+            letters.append((f"event/{kind}", payload.encode(event)))
+            for field in (field for owner, field in self._kept if owner == kind):
+                latest[f"{kind}.{field}"] = seq if field == "seq" else getattr(record, field)
+        state = replace(state, seq=seq, latest=latest)
+        with self._store.transaction() as tx:
+            self._store.outbox.add_records(tx, self._name, letters)
+            for record in records:
+                if isinstance(record, Outcome):
+                    self._results.settle(tx, self._name, record)
+            self._store.states.save(tx, self._name, state)
+        self.state = state

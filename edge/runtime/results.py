@@ -1,0 +1,100 @@
+"""Gives each command exactly one final result, in the journal and the outbox at once."""
+
+import logging
+import threading
+from collections import deque
+from contextlib import suppress
+
+from edge import payload
+from edge.store import CommandRef, Store, Transaction
+from edge.store.journal import OPEN, Stage
+from protocols.contract import Accepted, Outcome
+from protocols.errors import CommandError, NotStored
+
+log = logging.getLogger(__name__)
+
+MAX_NOTICES = 100
+MAX_UNSAVED = 1000
+MAX_MESSAGE = 1000
+
+
+class Results:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        #: Devices with results that cannot go through the store. Sent once, if the broker is there.
+        self.notices: deque[tuple[str, bytes]] = deque(maxlen=MAX_NOTICES)
+        self._unsaved: dict[tuple[str, str], tuple[CommandRef, Stage, bytes]] = {}
+        self._lock = threading.Lock()
+
+    def post(self, ref: CommandRef, end: object, durable: bool = True) -> None:
+        """`end` is what the command returned, or its `CommandError`."""
+        stage, result = _describe(ref.device, ref.id, ref.command, end)
+        try:
+            with self._store.transaction(durable) as tx:
+                self._write(tx, ref, stage, result)
+        except NotStored:
+            self._notify(ref.device, result)
+            with self._lock:
+                if len(self._unsaved) < MAX_UNSAVED:
+                    self._unsaved[ref.device, str(ref.id)] = ref, stage, result
+
+    def settle(self, tx: Transaction, device: str, outcome: Outcome) -> None:
+        """End lasting work, in the transaction that holds its records."""
+        if entry := self._store.journal.find(device, outcome.command_id):
+            ref = entry.ref
+            end = outcome.error or outcome.data
+            self._write(tx, ref, *_describe(device, ref.id, ref.command, end))
+
+    def repeat(self, ref: CommandRef) -> bool:
+        """True if the id is known. Its result, if it has one yet, is sent again."""
+        if unsaved := self._unsaved.get((ref.device, str(ref.id))):
+            self._notify(ref.device, unsaved[2])
+            return True
+        entry = self._store.journal.find(ref.device, ref.id)
+        if entry and entry.result:
+            try:
+                with self._store.transaction(durable=False) as tx:
+                    self._store.outbox.add_result(tx, ref.device, entry.result)
+            except NotStored:
+                self._notify(ref.device, entry.result)
+        return entry is not None
+
+    def turn_away(
+        self, device: str, command_id: str | int | None, command: str, error: CommandError
+    ) -> None:
+        """Answer what has no place in the journal: it lacks an id, or names no device of ours."""
+        self._notify(device, _describe(device, command_id, command, error)[1])
+
+    def save_unsaved(self) -> None:
+        with self._lock, suppress(NotStored):
+            if self._unsaved:
+                with self._store.transaction() as tx:
+                    for ref, stage, result in self._unsaved.values():
+                        self._write(tx, ref, stage, result)
+                self._unsaved.clear()
+
+    def _write(self, tx: Transaction, ref: CommandRef, stage: Stage, result: bytes) -> None:
+        entry = self._store.journal.find(ref.device, ref.id)
+        if entry is None or entry.stage in OPEN:
+            self._store.journal.write(tx, ref, stage, result)
+            self._store.outbox.add_result(tx, ref.device, result)
+
+    def _notify(self, device: str, result: bytes) -> None:
+        self.notices.append((device, result))
+        self._store.outbox.on_add()
+
+
+def _describe(
+    device: str, command_id: str | int | None, command: str, end: object
+) -> tuple[Stage, bytes]:
+    stage: Stage = "done"
+    data, error = end, None
+    if isinstance(end, CommandError):
+        stage, data = end.status, None
+        error = {"code": end.code, "message": end.message[:MAX_MESSAGE]}
+    elif isinstance(end, Accepted):
+        stage, data = "accepted", None
+    code = f" ({error['code']})" if error else ""
+    log.info("%r: command %r, id %r: %s%s", device, command, command_id, stage, code)
+    result = {"id": command_id, "command": command, "status": stage, "data": data, "error": error}
+    return stage, payload.encode(result)

@@ -1,0 +1,52 @@
+"""Keeps workers going. This is the one place that catches every exception."""
+
+import logging
+import threading
+from collections.abc import Callable
+
+log = logging.getLogger(__name__)
+
+PAUSE_AFTER_CRASH = 1.0
+
+
+def contain(name: str, work: Callable[[], object]) -> Exception | None:
+    """Do the work. A bug in it is logged and returned, and ends nothing else."""
+    try:
+        work()
+    except Exception as error:
+        log.exception("%s: internal error", name)
+        return error
+    return None
+
+
+class Worker:
+    """A thread that repeats one step until it is stopped, whatever a step raises."""
+
+    def __init__(
+        self,
+        name: str,
+        step: Callable[[], object],
+        wake: Callable[[], object] = lambda: None,
+        finish: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._step, self._wake, self._finish = step, wake, finish
+        self.stopping = threading.Event()
+        # A daemon, so that one stuck in the kernel does not hold up the end of the process.
+        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self.stopping.set()
+        self._wake()
+
+    def join(self, timeout: float) -> None:
+        if self._thread.is_alive():
+            self._thread.join(max(timeout, 0))
+
+    def _run(self) -> None:
+        while not self.stopping.is_set():
+            if contain(self._thread.name, self._step):
+                self.stopping.wait(PAUSE_AFTER_CRASH)
+        contain(self._thread.name, self._finish)
