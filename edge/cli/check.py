@@ -1,0 +1,55 @@
+"""`check` and `map`: what a config says, without opening anything."""
+
+import sys
+
+import click
+
+from edge.cli.arguments import config_argument
+from edge.config import Config, DeviceConfig, LineConfig
+from edge.modbus.layout import write_map
+
+
+@click.command()
+@config_argument
+def check(config: Config) -> None:
+    """Check a config, and say what it sets up."""
+    click.echo(f"bridge {config.name}: state in {config.state_dir}")
+    if broker := config.broker:
+        click.echo(f"mqtt {broker.address}{', TLS' if broker.tls else ''}: {broker.root}/#")
+    if config.modbus:
+        click.echo(f"modbus {config.modbus.listen}")
+    for line in config.lines:
+        click.echo(_line(line))
+        for device in line.devices:
+            click.echo(_device(device))
+    for warning in config.warnings:
+        click.echo(f"warning: {warning}", err=True)
+    click.echo("ok")
+
+
+@click.command("map")
+@config_argument
+def register_map(config: Config) -> None:
+    """Print the Modbus registers as CSV."""
+    write_map(config.devices, sys.stdout)
+    for device in config.devices:
+        if device.modbus_unit is None:
+            click.echo(f"warning: {device.name} has no modbus_unit, so no registers", err=True)
+
+
+def _line(line: LineConfig) -> str:
+    form = f", {line.baud} 8{line.parity[0].upper()}1" if line.kind == "serial" else ""
+    return f"line {line.name}: {line.kind} {line.target}{form}"
+
+
+def _device(device: DeviceConfig) -> str:
+    facts = [device.declaration.name]
+    if key := device.declaration.address_key:
+        facts.append(f"{key} {getattr(device.settings, key)}")
+    if device.modbus_unit:
+        facts.append(f"Modbus unit {device.modbus_unit}")
+    everything = len(device.commands) == len(device.declaration.commands)
+    facts.append(
+        f"commands: {'all' if everything else ' '.join(sorted(device.commands)) or 'none'}"
+    )
+    return f"  {device.name}: {', '.join(facts)}"

@@ -1,0 +1,64 @@
+"""What a command that keeps running needs: a log that spares the flash, and a clean way out."""
+
+import logging
+import os
+import select
+import signal
+import threading
+from collections.abc import Callable
+from time import monotonic
+
+PERIOD = 600.0
+ALIKE_PER_PERIOD = 3
+LINES_PER_PERIOD = 1000
+
+
+class RateLimit(logging.Filter):
+    """Passes a few of each line, and a bounded number in all, and says how many it left out."""
+
+    def __init__(self, now: Callable[[], float] = monotonic) -> None:
+        super().__init__()
+        self._now = now
+        self._lock = threading.Lock()
+        self._ends = 0.0
+        self._passed: dict[str, int] = {}
+        self._total = self._left_out = 0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        text = record.getMessage()
+        with self._lock:
+            if self._now() >= self._ends:
+                self._ends, self._passed, self._total = self._now() + PERIOD, {}, 0
+            # A flood of commands leaves room for warnings.
+            most = LINES_PER_PERIOD * (2 if record.levelno >= logging.WARNING else 1)
+            if self._passed.get(text, 0) >= ALIKE_PER_PERIOD or self._total >= most:
+                self._left_out += 1
+                return False
+            self._passed[text] = self._passed.get(text, 0) + 1
+            self._total += 1
+            left_out, self._left_out = self._left_out, 0
+        if left_out:
+            text += f" [{left_out} lines left out before this]"
+        # Text from equipment or the network cannot forge a line or steer a terminal.
+        record.msg = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+        record.args = None
+        return True
+
+
+def start_logging(level: int = logging.INFO) -> None:
+    handler = logging.StreamHandler()
+    handler.addFilter(RateLimit())
+    stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
+    logging.basicConfig(level=level, format=f"{stamp}%(levelname)s %(message)s", handlers=[handler])
+
+
+class Termination:
+    """SIGTERM and Ctrl-C, as something to wait for. A handler that takes a lock could hang."""
+
+    def __init__(self) -> None:
+        self._read, write = os.pipe()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: os.write(write, b"."))
+
+    def wait(self, timeout: float | None = None) -> bool:
+        return bool(select.select([self._read], [], [], timeout)[0])

@@ -1,0 +1,1 @@
+"""The Modbus face: one unit for each device, with registers derived from its declaration."""

@@ -1,0 +1,64 @@
+"""Which value lies at which address."""
+
+import csv
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import TextIO
+
+from msgspec.structs import replace
+
+from edge.config import DeviceConfig
+from edge.modbus.codec import width
+from protocols.declaration import ACTIVITY, Point, Register
+
+HEADER_SIZE = 16
+SIZE = 1000
+
+HEADER = (
+    Point(
+        "quality",
+        "enum",
+        "Whether the values are current.",
+        Register(0, "uint16"),
+        values=("unknown", "good", "stale"),
+    ),
+    Point("heartbeat", "int", "Counts seconds while the bridge runs.", Register(1, "uint16")),
+    Point("seq", "int", "The `seq` of the device's last event.", Register(2, "uint32")),
+    replace(ACTIVITY, register=Register(4, "uint16")),
+)
+COLUMNS = "device unit name address type scale access code words value_unit values".split()  # noqa: SIM905
+
+
+def body(device: DeviceConfig) -> list[Point]:
+    return [point for point in (*device.points, *device.record_points) if point.register]
+
+
+def write_map(devices: Iterable[DeviceConfig], file: TextIO) -> None:
+    writer = csv.DictWriter(file, COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    for device in devices:
+        if device.modbus_unit is not None:
+            rows = [_row(device, point) for point in (*HEADER, *body(device))]
+            writer.writerows(sorted(rows, key=lambda row: int(row["address"])))
+
+
+def _row(device: DeviceConfig, point: Point) -> dict[str, str]:
+    register = point.register
+    assert register
+    return {
+        "device": device.name,
+        "unit": str(device.modbus_unit),
+        "name": _as_text(point.name),
+        "address": str(register.address),
+        "type": f"string{register.length}" if register.type == "string" else register.type,
+        "scale": f"{Decimal(1).scaleb(-register.decimals):f}",
+        "access": "r",
+        "words": str(width(register)),
+        "value_unit": _as_text(point.unit or ""),
+        "values": " ".join(f"{n}={name}" for n, name in enumerate(point.values)),
+    }
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

@@ -1,0 +1,128 @@
+"""What the bridge says on one connection. Each starts from nothing, as the broker may have."""
+
+import logging
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from time import monotonic
+
+from edge.mqtt import commands, documents
+from edge.mqtt.connection import Connection
+from edge.mqtt.drain import Drain
+from edge.runtime import Bridge
+from edge.runtime.supervisor import contain
+from protocols.errors import NotStored
+
+log = logging.getLogger(__name__)
+
+REFRESH = 60.0
+STATUS_EVERY = 1.0  # at most, and only if it has changed
+FAREWELL = 2.0
+
+
+class Session:
+    def __init__(self, bridge: Bridge, connection: Connection, root: str) -> None:
+        self._bridge = bridge
+        self._connection = connection
+        self._root = root
+        self._drain = Drain(bridge.store.outbox, connection, root)
+        self._alarms: dict[str, str] = {}
+        #: Devices whose state is due, oldest first. A slow broker gets the latest, not a backlog.
+        self._changed: dict[str, None] = dict.fromkeys(bridge.devices)
+        self._introductions = self._introduce()
+        self._status = b""
+        self._status_due = 0.0
+        self._refresh_due = monotonic() + REFRESH
+        # First, so that whoever sees `online` can send a command.
+        connection.subscribe(f"{root}/+/command/+", self._subscribed)
+
+    def note_change(self, device: str) -> None:
+        self._changed[device] = None
+
+    def turn(self, wake: int) -> None:
+        busy = self._speak()
+        wait = 0 if busy else max(self._status_due - monotonic(), 0.05)
+        for message in self._connection.pump(wait, wake):
+            contain("mqtt command", partial(commands.take, self._bridge.gate, message))
+
+    def end(self) -> None:
+        """Send what can be sent in a moment, and leave every state marked as old."""
+        connection, deadline = self._connection, monotonic() + FAREWELL
+        while (self._speak() or self._changed or not connection.settled) and monotonic() < deadline:
+            for message in connection.pump(0.01):
+                commands.take(self._bridge.gate, message)
+        self.free_taken()
+        self._retain("status", documents.status(self._bridge, False, {}))
+        while not connection.settled and monotonic() < deadline + 1:
+            connection.pump(0.1)
+        if connection.settled:
+            connection.close()
+
+    def free_taken(self) -> None:
+        with suppress(NotStored):  # they are sent again
+            self._drain.free_taken()
+
+    def _speak(self) -> bool:
+        connection, now = self._connection, monotonic()
+        if now >= self._refresh_due:
+            self._refresh_due, self._status = now + REFRESH, b""
+            for name in self._bridge.devices:
+                self.note_change(name)
+        with suppress(NotStored):  # the status tells of it; state and stops must go on
+            if now >= self._status_due and connection.room > 0:
+                self._status_due = now + STATUS_EVERY
+                self._send_status()
+        while connection.room > 0 and (retained := next(self._introductions, None)):
+            self._retain(*retained)
+        self._send_notices(self._bridge.results.notices)
+        self._send_states()
+        try:
+            return self._drain.advance()
+        except NotStored:
+            return False
+
+    def _introduce(self) -> Iterator[tuple[str, bytes]]:
+        for name, device in self._bridge.devices.items():
+            yield f"{name}/meta", documents.meta(device.config)
+        with suppress(NotStored):  # a device taken out of the config must not stay `good`
+            for name in set(self._bridge.store.states.names()) - self._bridge.devices.keys():
+                yield f"{name}/meta", b""
+                yield f"{name}/state", b""
+
+    def _send_status(self) -> None:
+        refused = {"publish_refused": self._drain.refusal} if self._drain.refusal else {}
+        status = documents.status(self._bridge, True, self._alarms | refused)
+        if status != self._status:
+            self._status = status
+            self._retain("status", status)
+
+    def _send_states(self) -> None:
+        """At QoS 0, or they would crowd records out of the queue of a subscriber that is away."""
+        for name in list(self._changed):
+            if self._connection.room <= 0:
+                return
+            del self._changed[name]
+            state = documents.state(self._bridge.devices[name].snapshot)
+            self._connection.publish(f"{self._root}/{name}/state", state, retain=True)
+
+    def _send_notices(self, notices: deque[tuple[str, bytes]]) -> None:
+        while notices and self._connection.room > 0:
+            device, result = notices.popleft()
+            topic = f"{self._root}/{device}/result"
+            self._connection.publish(topic, result, partial(_complain, topic))
+
+    def _retain(self, route: str, document: bytes) -> None:
+        topic = f"{self._root}/{route}"
+        self._connection.publish(topic, document, partial(_complain, topic), retain=True)
+
+    def _subscribed(self, refusal: str | None) -> None:
+        if refusal:
+            text = f"the broker refuses to pass on commands ({refusal}); check its ACL"
+            self._alarms["subscribe_refused"] = text
+            log.error("%s", text)
+
+
+def _complain(topic: str, refusal: str | None) -> None:
+    if refusal:
+        log.error("the broker refuses %r (%s)", topic, refusal)
