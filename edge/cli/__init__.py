@@ -1,5 +1,8 @@
 """The `plantbridge` command. Exit status 2 is a bad config or bad usage."""
 
+import io
+import sys
+
 import click
 
 from edge import __version__
@@ -17,3 +20,5 @@ from edge.cli.simulate import simulate
 @click.version_option(__version__, prog_name="plantbridge")
 def main() -> None:
     """Bridges old dispensing and batching equipment to MQTT and Modbus."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a fresh box may have no locale at all
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

@@ -1,6 +1,7 @@
 """`check` and `map`: what a config says, without opening anything."""
 
 import sys
+from collections.abc import Iterable
 
 import click
 
@@ -22,8 +23,7 @@ def check(config: Config) -> None:
         click.echo(_line(line))
         for device in line.devices:
             click.echo(_device(device))
-    for warning in config.warnings:
-        click.echo(f"warning: {warning}", err=True)
+    _warn(config.warnings)
     click.echo("ok")
 
 
@@ -32,9 +32,15 @@ def check(config: Config) -> None:
 def register_map(config: Config) -> None:
     """Print the Modbus registers as CSV."""
     write_map(config.devices, sys.stdout)
-    for device in config.devices:
-        if device.modbus_unit is None:
-            click.echo(f"warning: {device.name} has no modbus_unit, so no registers", err=True)
+    _warn(config.warnings)
+    _warn(
+        f"{d.name} has no modbus_unit, so no registers" for d in config.devices if not d.modbus_unit
+    )
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        click.echo(f"warning: {warning}", err=True)
 
 
 def _line(line: LineConfig) -> str:

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 from time import monotonic
@@ -153,7 +154,7 @@ def _tell(device: str, route: str, raw: bytes, shown: dict[str, str]) -> str | N
         text = f"{body['command']}: {body['status']} {(body['error'] or {}).get('message', '')}"
     else:
         text = f"{body['type'].upper()} #{body['seq']}  {_figures(body['data'])}"
-    return f"{(body.get('time') or '')[11:19]:8}  {device:10}  {text}"
+    return f"{datetime.now(UTC):%H:%M:%S}  {device:10}  {text}"
 
 
 def _figures(data: dict[str, Any]) -> str:

@@ -17,8 +17,9 @@ SECTIONS = ("bridge", "mqtt", "modbus", "web", "lines", "devices")
 
 def load(path: Path) -> Config:
     """Raises `ConfigError` with every fault found, each naming the file, the key and the mend."""
+    found = Findings(path.absolute().parent)
     try:
-        return _read(read_toml(path), Findings(path.absolute().parent))
+        return _read(read_toml(path, found.warnings.append), found)
     except ConfigError as error:
         raise ConfigError(*(f"{path}: {problem}" for problem in error.problems)) from None
 

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ class ConfigError(Exception):
         self.problems = problems
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, warn: Callable[[str], None] = lambda _: None) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -41,27 +42,33 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_BYTES:
         raise ConfigError("is larger than 1 MiB")
     try:
-        text = _decode(data)
+        text = _decode(data, warn)
     except UnicodeError:
         raise ConfigError("is not text; save it as UTF-8") from None
     # DOS editors end a file with Ctrl-Z, and a power cut on FAT can pad it with nulls.
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, warn: Callable[[str], None]) -> str:
     for mark, encoding in BOMS:
         if data.startswith(mark):
             return data.decode(encoding)
     if b"\0" in data[:2]:
         return data.decode("utf-16-le" if data[0] else "utf-16-be")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252")
+    lines, legacy = [], []
+    for number, line in enumerate(data.removeprefix(codecs.BOM_UTF8).splitlines(True), 1):
+        try:  # by lines, because one edited in another program may be the only one that differs
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            lines.append(line.decode("cp1252"))
+            legacy.append(number)
+    if legacy:
+        warn(f"line {legacy[0]}: not UTF-8, so read as Windows-1252; if it is not, save as UTF-8")
+    return "".join(lines)
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+def read_toml(path: Path, warn: Callable[[str], None]) -> dict[str, Any]:
+    text = read_text(path, warn)
     try:
         return tomllib.loads(text, parse_float=Decimal)
     except (ValueError, ArithmeticError) as error:

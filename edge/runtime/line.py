@@ -21,6 +21,7 @@ from protocols.errors import (
 FIRST_BACKOFF = 0.25
 MAX_BACKOFF = 5.0
 LINK_BACKOFF = 1.0  # a dead link costs no neighbour anything, so it is tried more often
+STORE_RETRY = 0.5
 HUNG_AFTER = 10.0
 
 
@@ -92,7 +93,7 @@ class Line:
         self._link.close()
 
     def _poll(self, device: Device) -> None:
-        began = self._clock.monotonic()
+        began, points = self._clock.monotonic(), device.snapshot.points
         try:
             self._due[device] = began + device.driver.poll()
             self._backoff[device] = 0.0
@@ -100,8 +101,12 @@ class Line:
             pass
         except LinkDown as error:
             self._back_off(device, str(error), LINK_BACKOFF)
-        except (ContactLost, NotStored) as error:
+        except ContactLost as error:
             self._back_off(device, str(error), MAX_BACKOFF)
+        except NotStored as error:
+            if device.snapshot.points is points:  # else it has reported, and its values are current
+                device.lose(str(error))
+            self._due[device] = self._clock.monotonic() + STORE_RETRY
 
     def _back_off(self, device: Device, diagnosis: str, most: float) -> None:
         device.lose(diagnosis)
