@@ -1,0 +1,176 @@
+"""The MQTT contract, against real brokers."""
+
+import json
+import re
+import signal
+import subprocess
+
+import jsonschema
+import pytest
+import trustme
+
+from protocols.pignone.wire import Order
+from tests.system.forecourt import fill_up, one_pump
+from tests.system.peers import EmbeddedBroker, Mosquitto, program, until
+
+
+def test_payloads_fit_what_meta_declares(site):
+    head = one_pump(site, device="auto_authorize = true")
+    scada = site.up()
+    head.lift()
+    scada.wait_state("pump-1", state="fuelling")
+    head.flow(100)
+    head.hang_up()
+    (sale,) = scada.wait_events("pump-1", "sale")
+    head.fail(0x6)
+    (alarm,) = scada.wait_events("pump-1", "alarm")
+
+    meta, state = scada.last("pump-1/meta"), scada.wait_state("pump-1", activity="fault")
+    assert meta["protocol"] == "pignone"
+    assert state["points"].keys() <= meta["points"].keys()
+    assert (meta["points"]["volume"]["type"], meta["points"]["volume"]["unit"]) == ("decimal", "L")
+    assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z", sale["time"])
+    assert (alarm["seq"], alarm["data"]["code"], alarm["data"]["active"]) == (2, "price", True)
+    jsonschema.validate(sale["data"], meta["events"]["sale"])
+    jsonschema.validate(alarm["data"], meta["events"]["alarm"])
+    jsonschema.validate({"amount": 20.5}, meta["commands"]["authorize"])
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"nozzle": 7}, meta["commands"]["authorize"])
+
+
+@pytest.mark.parametrize("version", ["auto", "3.1.1"])
+def test_a_retained_command_does_not_run_at_boot(site, version):
+    head = one_pump(site, mqtt=f'version = "{version}"')
+    head.lift()
+    site.broker.start()
+    scada = site.scada()
+    scada.publish("pump-1/command/authorize", '{"id": "old"}', retain=True)
+    site.start()
+    assert scada.wait_result("pump-1", "old")["error"]["code"] == "retained"
+    scada.wait_state("pump-1", state="calling")
+    assert Order.ENABLE not in head.executed
+
+
+def test_a_command_sent_while_the_bridge_is_away_never_runs(site):
+    head = one_pump(site)
+    scada = site.up()
+    site.kill()
+    scada.wait_status(lambda status: not status["online"])
+    lost = scada.post("pump-1", "stop")
+    site.restart(scada)
+    assert scada.command("pump-1", "read_totals")["status"] == "done"
+    assert (scada.results("pump-1", lost), head.blocked) == ([], False)
+
+
+def test_hostile_commands_are_rejected_and_the_bridge_goes_on(site):
+    one_pump(site)
+    scada = site.up()
+    for name, code, args in (
+        ("big", "too_large", json.dumps({"x": "y" * 2_000_000})),
+        ("deep", "too_deep", "[" * 50_000 + "]" * 50_000),
+        ("cut", "malformed", '{"amount": '),
+    ):
+        scada.publish("pump-1/command/authorize", f'{{"id": "{name}", "args": {args}}}')
+        assert scada.wait_result("pump-1", name)["error"]["code"] == code
+    assert scada.command("pump-9", "stop")["error"]["code"] == "unknown_device"
+
+    ids = [scada.post("pump-1", "read_totals") for _ in range(60)]
+    assert scada.wait_result("pump-1", ids[-1])["status"] in ("rejected", "done")
+    assert scada.command("pump-1", "stop")["status"] == "done"
+    codes = {(result["error"] or {}).get("code") for result in scada.all("pump-1/result")}
+    assert "queue_full" in codes
+
+
+def test_a_broker_that_lost_everything_gets_retained_topics_and_the_subscription_again(site):
+    one_pump(site)
+    site.up().wait_state("pump-1")
+    site.broker.stop()
+    site.broker.start()
+    site.scada().wait_state("pump-1")
+    late = site.scada()  # it can only hear what is retained
+    late.wait_status()
+    assert until(lambda: late.last("pump-1/meta"))["protocol"] == "pignone"
+    late.wait_state("pump-1")
+    assert late.command("pump-1", "stop")["status"] == "done"
+
+
+def test_a_record_that_the_broker_never_acknowledged_is_sent_again(site):
+    site.broker = Mosquitto(site.folder)
+    head = one_pump(site, device="auto_authorize = true")
+    site.up().wait_state("pump-1")
+    site.broker.process.send_signal(signal.SIGSTOP)
+    fill_up(site, head, 100)
+    site.process.send_signal(signal.SIGSTOP)
+    site.broker.stop()
+    site.broker.start()
+    scada = site.scada()
+    site.process.send_signal(signal.SIGCONT)
+    assert [sale["seq"] for sale in scada.wait_events("pump-1", "sale")] == [1]
+
+
+def test_a_broker_without_mqtt_5_is_served_in_3_1_1(site):
+    site.broker = EmbeddedBroker()
+    one_pump(site)
+    assert site.up().command("pump-1", "stop")["status"] == "done"
+    assert "MQTT 3.1.1" in site.log
+
+
+def test_a_publish_that_the_broker_refuses_stays_in_the_outbox(site):
+    acl = site.folder / "acl"
+    acl.write_text("topic readwrite #\ntopic deny plantbridge/test/+/event/#\n")
+    site.broker = Mosquitto(site.folder, f"allow_anonymous true\nacl_file {acl}")
+    head = one_pump(site)
+    scada = site.up()
+    scada.wait_state("pump-1")
+    head.low.add(1)
+    status = scada.wait_status(lambda status: status["alarms"])
+    assert (status["alarms"][0]["code"], status["outbox"]["depth"]) == ("publish_refused", 1)
+    head.low.clear()
+    assert scada.command("pump-1", "read_totals")["status"] == "done"  # other topics go on
+    assert scada.events("pump-1") == []
+
+    acl.write_text("topic readwrite #\n")
+    site.broker.process.send_signal(signal.SIGHUP)
+    assert [alarm["seq"] for alarm in scada.wait_events("pump-1", "alarm", 2)] == [1, 2]
+    scada.wait_status(lambda status: not (status["alarms"] or status["outbox"]["depth"]))
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (None, "connected, MQTT 5"),
+        ("password", "check username and password_file"),
+        ("authority", "certificate is not trusted"),
+        ("host", "IP address mismatch"),
+        ("client", "cert_file"),
+    ],
+)
+def test_tls_with_client_certificate_and_password(site, fault, cause):
+    folder, ca, secret = site.folder, trustme.CA(), "pässword-s3cret"
+    ca.cert_pem.write_to_path(folder / "ca.pem")
+    (trustme.CA() if fault == "authority" else ca).cert_pem.write_to_path(folder / "trusted.pem")
+    server = ca.issue_cert("broker.example" if fault == "host" else "127.0.0.1")
+    server.private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
+    client = (trustme.CA() if fault == "client" else ca).issue_cert("box.example")
+    client.cert_chain_pems[0].write_to_path(folder / "box.pem")
+    client.private_key_pem.write_to_path(folder / "box.key")
+    users = [program("mosquitto_passwd"), "-b", "-c", folder / "users", "box", secret]
+    subprocess.run(users, check=True)
+    (folder / "password").write_text(secret + "x" * (fault == "password") + "\r\n", "utf-16")
+    site.broker = Mosquitto(
+        folder,
+        f"cafile {folder}/ca.pem\ncertfile {folder}/server.pem\nkeyfile {folder}/server.pem\n"
+        f"require_certificate true\npassword_file {folder}/users",
+    )
+    login = 'username = "box"\npassword_file = "password"\nca_file = "trusted.pem"\n'
+    one_pump(site, scheme="mqtts", mqtt=login + 'cert_file = "box.pem"\nkey_file = "box.key"')
+    site.broker.start()
+    site.start()
+
+    until(lambda: cause in site.log, cause)
+    if fault is None:
+        scada = site.scada()
+        scada.wait_status()
+        assert scada.command("pump-1", "stop")["status"] == "done"
+    assert ("connected" in site.log) == (fault is None)
+    assert "s3cret" not in site.log
