@@ -42,18 +42,28 @@ class Link(Protocol):
     def discard(self) -> None:
         """Forget what has arrived and was not read."""
 
+    def close(self) -> None:
+        """Drop the connection, with all that is on its way. The next use opens a new one."""
+
 
 class Folder(Protocol):
-    """Files shared with equipment. Every method raises `LinkDown` while the share is away."""
+    """Files shared with equipment. Every method raises `LinkDown` while the share is away.
 
-    def sizes(self) -> Mapping[str, int]:
-        """The files that are there now, with their sizes."""
+    Names match in any letter case, and may lead into subfolders by either slash. One that would
+    lead out of the folder raises `BadName`.
+    """
+
+    def sizes(self, subfolder: str = "") -> Mapping[str, int]:
+        """The files that are there now, by their names in upper case, with their sizes."""
 
     def read(self, name: str, offset: int, limit: int) -> bytes | None:
         """At most `limit` bytes from `offset` on; None if there is no such file."""
 
     def write(self, name: str, data: bytes) -> None:
-        """Make the file appear whole or not at all."""
+        """Make the file appear whole or not at all. After `LinkDown` it may have appeared."""
+
+    def rename(self, name: str, new_name: str) -> bool:
+        """False if there is no such file."""
 
     def remove(self, name: str) -> bool:
         """False if it was already gone, as when the equipment took it first."""
@@ -105,6 +115,15 @@ class Host(Protocol):
         Raises `NotStored`. Tell the device to forget a record only after this has returned.
         """
 
+    def jot(self, note: Struct) -> None:
+        """Keep a note of up to 250 bytes of JSON in memory that outlives a kill, not a power cut.
+
+        It costs no write to flash, so it may change with every poll. Raises `NotStored`.
+        """
+
+    def recall(self, kind: type[S]) -> S | None:
+        """The last note; None after a power cut, and before the first commit."""
+
     def report(self, points: Mapping[str, Value], alarms: Mapping[str, str]) -> None:
         """Show values just read, and every fault now present as code and text.
 
@@ -129,3 +148,6 @@ class Driver(ABC):
     def open_commands(self) -> Collection[str]:
         """Ids of commands from before a restart that this driver will still bring to an end."""
         return ()
+
+    def close(self) -> None:  # noqa: B027
+        """The last call before a clean stop. After a kill or a power cut there is none."""

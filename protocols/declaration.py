@@ -3,7 +3,7 @@
 Config checks, the `meta` topic and the Modbus map are all derived from one `Declaration`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Annotated, Any, Literal
 
@@ -48,6 +48,17 @@ class Event(Struct, frozen=True):
     data: type[Struct]
 
 
+class Block(Struct, frozen=True):
+    """How a command is given over Modbus. A published code or address never moves."""
+
+    code: int
+    #: Its arguments for these settings, with registers from 1002 to 1122.
+    points: Callable[[Any], Sequence[Point]] = lambda _: ()
+    #: Makes the arguments from the settings and the points' values, or raises `Rejected`.
+    #: Without it each point is the argument of its name, and a zero leaves an optional one out.
+    to_args: Callable[[Any, Mapping[str, Value]], dict[str, object]] | None = None
+
+
 class Command(Struct, frozen=True):
     """A command, run by the driver's method of the same name.
 
@@ -60,6 +71,7 @@ class Command(Struct, frozen=True):
     doc: str
     args: type[Table] = Table
     kind: Literal["stop", "start", "plain"] = "plain"
+    block: Block | None = None
 
 
 class Material(Struct, frozen=True, omit_defaults=True):
@@ -98,10 +110,18 @@ class Declaration(Struct, frozen=True, kw_only=True):
     #: Called with the settings, the `Link` or `Folder`, and the `Host`. Returns the `Driver`.
     driver: Callable[[Any, Any, Any], Any]
     links: tuple[LinkKind, ...]
+    #: What a user must know before trusting a kind of link. `check` and the log say it.
+    cautions: Mapping[LinkKind, str] = {}
+    #: For a `udp` or `tcp` line that names none.
+    port: int | None = None
     baud: int = 9600
+    #: The speeds that the equipment has. Empty: any.
+    bauds: tuple[int, ...] = ()
     parity: Parity = "none"
     #: The setting that tells devices on one line apart. None: one device per line.
     address_key: str | None = None
+    #: Kinds of link that take one device all the same.
+    unshared: tuple[LinkKind, ...] = ()
     #: Points depend on the settings alone, so that `map` works with the equipment off.
     points: Callable[[Any], Sequence[Point]]
     #: Fields of the latest records, for Modbus. Named `<event>.<field>` or `<event>.seq`.

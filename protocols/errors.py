@@ -23,6 +23,10 @@ class BadReply(ContactLost):
     """Something came back, but not the answer to the request."""
 
 
+class BadName(ValueError):
+    """A file name that would lead out of the shared folder."""
+
+
 class NotStored(Exception):
     """The store refused a commit. Nothing of it was kept, so the device must not forget it."""
 

@@ -1,9 +1,11 @@
 """What a protocol's `simulator` module offers to `simulate` and `demo`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from msgspec import Struct
+
+from protocols.contract import Folder
 
 
 class Simulator(Protocol):
@@ -19,9 +21,22 @@ class Simulator(Protocol):
         """Let the world go on until this monotonic time."""
 
 
+class EquipmentFolder(Folder, Protocol):
+    def append(self, name: str, data: bytes) -> None:
+        """Add to a file, or begin it, in plain sight of the other side."""
+
+
+@runtime_checkable
+class FolderSimulator(Protocol):
+    """Equipment that works through a shared folder."""
+
+    def step(self, folder: EquipmentFolder, now: float) -> None:
+        """Look at the folder, and do what is due by this monotonic time."""
+
+
 class Simulation(Struct, frozen=True, kw_only=True):
     #: Makes the equipment that the settings of one line's devices describe, from a random seed.
-    build: Callable[[Sequence[Any], int], Simulator]
+    build: Callable[[Sequence[Any], int], Simulator | FolderSimulator]
     #: The demo's line, and the settings of its devices by name.
     demo_line: str
     demo_devices: Mapping[str, Mapping[str, object]]

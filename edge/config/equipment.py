@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable, Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any, get_args
 
 from msgspec import defstruct
@@ -16,7 +17,11 @@ from protocols import registry
 from protocols.declaration import Declaration, LinkKind, Table
 
 KINDS: tuple[LinkKind, ...] = get_args(LinkKind)
-SERIAL_KEYS = ("baud", "parity", "local_echo", "rs485", "rs485_rts")
+KEYS_OF_KIND = {
+    "serial": ("baud", "parity", "local_echo", "rs485", "rs485_rts"),
+    "udp": ("local_port",),
+    "folder": ("mount",),
+}
 SERVER_SCHEMES = ("socket", "rfc2217")
 
 
@@ -120,8 +125,9 @@ def _read_line(
     (kind,) = kinds
     if (text := getattr(table, kind)) is None:
         return None
-    if kind != "serial" and (keys := [key for key in SERIAL_KEYS if key in raw]):
-        found.error(f"{where}.{keys[0]}", "is for serial lines only; remove it")
+    for owner, keys in KEYS_OF_KIND.items():
+        for key in raw.keys() & keys if owner != kind else ():
+            found.error(f"{where}.{key}", f"is for {owner} lines only; remove it")
     if not devices:
         found.warn(where, "no device is on this line, so it is not opened")
         return None
@@ -131,26 +137,41 @@ def _read_line(
         needs = " or ".join(declaration.links)
         found.error(where, f"{declaration.name} needs {needs}, not {kind}{mend}")
         return None
-    target, peer = _read_target(kind, text, f"{where}.{kind}", found)
-    if peer and table.rs485:
-        found.error(f"{where}.rs485", "is for local ports; set RS485 in the device server itself")
-    return LineConfig(
+    target, peer = _read_target(kind, text, declaration.port, f"{where}.{kind}", found)
+    line = LineConfig(
         name=name,
         kind=kind,
         target=target,
         peer=peer,
         baud=table.baud or declaration.baud,
         parity=table.parity or declaration.parity,
+        mount=found.path(table.mount) if table.mount else None,
         options=table,
         devices=tuple(devices),
     )
+    _check_link(line, declaration, where, found)
+    return line
+
+
+def _check_link(line: LineConfig, declaration: Declaration, where: str, found: Findings) -> None:
+    if line.peer and line.options.rs485:
+        found.error(f"{where}.rs485", "is for local ports; set RS485 in the device server itself")
+    if declaration.bauds and line.baud not in declaration.bauds:
+        speeds = ", ".join(map(str, declaration.bauds))
+        found.error(f"{where}.baud", f"must be one of {speeds} for {declaration.name}")
+    if line.mount and not Path(line.target).is_relative_to(line.mount):
+        found.error(f"{where}.mount", "must be the line's folder, or a folder above it")
+    if line.kind in declaration.unshared and len(line.devices) > 1:
+        found.error(where, f"{declaration.name} has one device to a {line.kind} line; add a line")
+    if caution := declaration.cautions.get(line.kind):
+        found.warn(where, caution)
 
 
 def _read_target(
-    kind: LinkKind, text: str, where: str, found: Findings
+    kind: LinkKind, text: str, port: int | None, where: str, found: Findings
 ) -> tuple[str, Address | None]:
     if kind in ("udp", "tcp"):
-        peer = found.address(text, where)
+        peer = found.address(text, where, port)
         return str(peer or text), peer
     scheme, is_url, rest = text.partition("://")
     if not is_url:

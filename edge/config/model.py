@@ -66,6 +66,7 @@ class LineConfig(Struct, frozen=True, kw_only=True):
     peer: Address | None = None
     baud: int
     parity: Parity
+    mount: Path | None = None
     options: LineTable = LineTable()
     devices: tuple[DeviceConfig, ...] = ()
 

@@ -66,6 +66,13 @@ class LineTable(Table, frozen=True, kw_only=True):
     rs485_rts: Annotated[
         Literal["high", "low"], Meta(description="Level of RTS while sending.")
     ] = "high"
+    local_port: Annotated[
+        Annotated[int, Meta(ge=1, le=65535)] | None,
+        Meta(description="The UDP port to send from. Several lines may share one."),
+    ] = None
+    mount: Annotated[Text | None, Meta(description="The mount point that the folder lies on.")] = (
+        None
+    )
 
 
 class DeviceTable(Table, frozen=True, kw_only=True):

@@ -1,15 +1,28 @@
 """The ways to reach equipment. A link opens when it is first used, and again after any fault."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from edge.config import LineConfig
+from edge.links.folder import FolderLink
 from edge.links.serial import SerialLink
+from edge.links.tcp import TcpLink
+from edge.links.udp import UdpLink
+from protocols.declaration import LinkKind
 
 
 class Closable(Protocol):
     def close(self) -> None: ...
 
 
+KINDS: dict[LinkKind, Callable[[LineConfig], Closable]] = {
+    "serial": SerialLink,
+    "udp": UdpLink,
+    "tcp": TcpLink,
+    "folder": FolderLink,
+}
+
+
 def make_link(line: LineConfig) -> Closable:
     """The `Link` or `Folder` that the line's drivers are given."""
-    return SerialLink(line)
+    return KINDS[line.kind](line)

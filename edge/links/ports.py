@@ -11,6 +11,7 @@ import serial
 from serial.rs485 import RS485Settings
 
 from edge.config import LineConfig
+from edge.links.tcp import tune
 from protocols.errors import LinkDown
 
 #: What pyserial lets through. `termios.error` is no `OSError`.
@@ -19,7 +20,6 @@ PARITIES = {"none": serial.PARITY_NONE, "odd": serial.PARITY_ODD, "even": serial
 PTY_MAJORS = range(136, 144)
 WRITE_TIMEOUT = 2.0
 RFC2217_SLICE = 0.02  # it has no descriptor to wait on, and a new timeout renegotiates the port
-UNACKED_MS = 5000  # after which TCP gives up, instead of delivering a command minutes late
 ADVICE = {
     errno.ENOENT: "is missing; check the adapter and its cable",
     errno.EACCES: "may not be opened; add this user to the group dialout",
@@ -47,8 +47,7 @@ def _open_server(line: LineConfig) -> serial.Serial:
         write_timeout=WRITE_TIMEOUT if raw else None,
     )
     connection: socket.socket = port._socket  # type: ignore[attr-defined]
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNACKED_MS)
+    tune(connection)
     return port
 
 

@@ -138,6 +138,16 @@ class Device:
         self._recorder.commit(msgspec.json.encode(checkpoint), records)
         self._show_records()
 
+    def jot(self, note: Struct) -> None:
+        self._store.notes.write(self.name, msgspec.json.encode(note))
+
+    def recall(self, kind: type[S]) -> S | None:
+        if self._recorder.state.checkpoint is None:  # the note is of a store that is gone
+            self._store.notes.forget(self.name)
+        with suppress(ValueError):
+            return msgspec.json.decode(self._store.notes.read(self.name), type=kind)
+        return None
+
     def report(self, points: Mapping[str, Value], alarms: Mapping[str, str]) -> None:
         self._faults = dict(alarms)
         self.announce_alarms()

@@ -1,5 +1,7 @@
 """One line's loop: its devices take turns, each to run a waiting command or to be polled."""
 
+from contextlib import suppress
+
 from edge.config import LineConfig
 from edge.links import Closable
 from edge.runtime.device import Device
@@ -90,6 +92,9 @@ class Line:
     def _finish(self) -> None:
         while job := self._queue.take(stops_only=True):
             self._command(job)
+        for device in self.devices.values():
+            with suppress(ContactLost, NotStored):  # the next start mends this as after a kill
+                device.driver.close()
         self._link.close()
 
     def _poll(self, device: Device) -> None:

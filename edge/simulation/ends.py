@@ -4,13 +4,16 @@ import os
 import select
 import socket
 import tty
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Protocol
 
 from edge.config import LineConfig
 from edge.config.model import Address
+from edge.links.folder import FolderLink
+from edge.links.mounts import is_share
 
 CHUNK = 4096
 
@@ -29,12 +32,23 @@ class End(Protocol):
 
 
 def open_end(line: LineConfig) -> End:
-    try:
+    with _explained(line):
         if line.peer is None:
             return PtyEnd(Path(line.target))
         if line.target.startswith("rfc2217:"):
             raise SimulationError("rfc2217:// is not simulated; use socket://")
-        return TcpEnd(_loopback(line.peer))
+        return (UdpEnd if line.kind == "udp" else TcpEnd)(_loopback(line.peer))
+
+
+def open_folder(line: LineConfig) -> "FolderEnd":
+    with _explained(line):
+        return FolderEnd(line)
+
+
+@contextmanager
+def _explained(line: LineConfig) -> Iterator[None]:
+    try:
+        yield
     except (OSError, SimulationError) as error:
         raise SimulationError(f"line {line.name}: {line.target}: {error}") from None
 
@@ -112,3 +126,38 @@ class TcpEnd:
     def close(self) -> None:
         self.hang_up()
         self._server.close()
+
+
+class UdpEnd:
+    """Answers whoever spoke last."""
+
+    def __init__(self, address: Address) -> None:
+        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._socket.bind(address)
+        self._peer = address
+
+    def read(self, timeout: float) -> bytes:
+        if not select.select([self._socket], [], [], timeout)[0]:
+            return b""
+        data, self._peer = self._socket.recvfrom(CHUNK)
+        return data
+
+    def write(self, data: bytes) -> None:
+        with suppress(OSError):
+            self._socket.sendto(data, self._peer)
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class FolderEnd(FolderLink):
+    def __init__(self, line: LineConfig) -> None:
+        if line.mount or is_share(Path(line.target)):
+            raise SimulationError('real equipment may use that; use a folder such as "sim/share"')
+        Path(line.target).mkdir(parents=True, exist_ok=True)
+        super().__init__(line)
+
+    def append(self, name: str, data: bytes) -> None:
+        with self._reach(), self._find(name, make=True).open("ab") as file:
+            file.write(data)

@@ -1,25 +1,28 @@
 """Runs a protocol's simulator at the far end of a line, with the timing of the wire."""
 
 import time
+from contextlib import suppress
 from typing import Self
 
 from edge.config import LineConfig
 from edge.runtime.supervisor import Worker
-from edge.simulation.ends import open_end
+from edge.simulation.ends import open_end, open_folder
 from protocols import registry
-from protocols.simulation import Simulator
+from protocols.errors import LinkDown
+from protocols.simulation import FolderSimulator, Simulator
 
 TICK = 0.05
 
 
 class Rig:
-    def __init__(self, line: LineConfig, simulator: Simulator) -> None:
-        self._simulator = simulator
-        self._byte_time = line.byte_time
-        self._echo = line.options.local_echo
-        self._end = open_end(line)
-        self._wire_free = 0.0
-        self._worker = Worker(f"simulator {line.name}", self._step, finish=self._end.close)
+    def __init__(self, line: LineConfig, simulator: Simulator | FolderSimulator) -> None:
+        side = (
+            _FolderSide(line, simulator)
+            if isinstance(simulator, FolderSimulator)
+            else _WireSide(line, simulator)
+        )
+        self.end = side.end
+        self._worker = Worker(f"simulator {line.name}", side.step, finish=side.end.close)
 
     def __enter__(self) -> Self:
         self._worker.start()
@@ -29,15 +32,35 @@ class Rig:
         self._worker.stop()
         self._worker.join(5)
 
-    def _step(self) -> None:
-        heard = self._end.read(TICK)
+
+class _FolderSide:
+    def __init__(self, line: LineConfig, simulator: FolderSimulator) -> None:
+        self._simulator = simulator
+        self.end = open_folder(line)
+
+    def step(self) -> None:
+        with suppress(LinkDown):
+            self._simulator.step(self.end, time.monotonic())
+        time.sleep(TICK)
+
+
+class _WireSide:
+    def __init__(self, line: LineConfig, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self._byte_time = line.byte_time
+        self._echo = line.options.local_echo
+        self.end = open_end(line)
+        self._wire_free = 0.0
+
+    def step(self) -> None:
+        heard = self.end.read(TICK)
         now = time.monotonic()
         self._simulator.advance(now)
         if not heard:
             return
         self._wire_free = max(now, self._wire_free) + len(heard) * self._byte_time
         if self._echo:
-            self._end.write(heard)
+            self.end.write(heard)
         if reply := self._simulator.hear(heard):
             self._wire_free += self._simulator.answer_time
             for piece in [bytes([byte]) for byte in reply] if self._byte_time else [reply]:
@@ -45,7 +68,7 @@ class Rig:
                     self._byte_time
                 )  # by deadlines, so that late wakings do not add up
                 time.sleep(max(self._wire_free - time.monotonic(), 0))
-                self._end.write(piece)
+                self.end.write(piece)
 
 
 def simulate_line(line: LineConfig, seed: int) -> Rig:

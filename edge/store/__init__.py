@@ -5,6 +5,7 @@ from pathlib import Path
 from edge.store.database import Database, Transaction
 from edge.store.files import StoreError
 from edge.store.journal import CommandRef, Journal
+from edge.store.notes import Notes
 from edge.store.outbox import Letter, Outbox, OutboxStats
 from edge.store.states import DeviceState, DeviceStates
 
@@ -26,3 +27,4 @@ class Store(Database):
         self.outbox = Outbox(self, outbox_bytes)
         self.journal = Journal(self)
         self.states = DeviceStates(self)
+        self.notes = Notes(folder)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from edge.links.folder import split_name
 from protocols.contract import Accepted, Outcome
 from protocols.errors import CommandError, ContactLost, Interrupted, LinkDown, NotStored
 
@@ -51,7 +52,21 @@ class FakeHost:
         self.commits = 0
         self.points = {}
         self.alarms = {}
-        self._checkpoint = None
+        self._checkpoint = self._note = None
+
+    def cut_power(self):
+        self._note = None
+
+    def jot(self, note):
+        self.step()
+        self._note = msgspec.json.encode(note)
+        assert len(self._note) <= 250
+        self.step()
+
+    def recall(self, kind):
+        if self._checkpoint is None:
+            self._note = None
+        return self._note and msgspec.json.decode(self._note, type=kind)
 
     def step(self):
         if self.kill_in is not None:
@@ -136,6 +151,9 @@ class FakeLink:
     def discard(self):
         self._coming = [arrival for arrival in self._coming if arrival[0] > self._clock.time]
 
+    def close(self):
+        self._coming = []
+
     def _check_up(self):
         if self.down:
             raise LinkDown("the port is gone")
@@ -148,6 +166,72 @@ class FakeLink:
             damaged[self._random.randrange(len(data))] ^= 1 << self._random.randrange(8)
             return bytes(damaged)
         return data
+
+
+class MemoryFolder:
+    """The equipment's view of a shared folder. `files` is keyed by names in upper case."""
+
+    def __init__(self):
+        self.files = {}
+
+    def sizes(self, subfolder=""):
+        inside = _key(subfolder) if subfolder else ""
+        split = ((*name.rpartition("/"), len(data)) for name, data in self.files.items())
+        return {name: size for folder, _, name, size in split if folder == inside}
+
+    def read(self, name, offset, limit):
+        data = self.files.get(_key(name))
+        return None if data is None else bytes(data[offset : offset + limit])
+
+    def write(self, name, data):
+        self.files[_key(name)] = bytes(data)
+
+    def append(self, name, data):
+        self.files[_key(name)] = self.files.get(_key(name), b"") + data
+
+    def rename(self, name, new_name):
+        found = _key(name) in self.files
+        if found:
+            self.files[_key(new_name)] = self.files.pop(_key(name))
+        return found
+
+    def remove(self, name):
+        return self.files.pop(_key(name), None) is not None
+
+
+def _key(name):
+    return "/".join(split_name(name)).upper()
+
+
+class FakeFolder:
+    """The driver's view of `shared`. Each change is two steps at which the host may be killed."""
+
+    def __init__(self, simulator, host):
+        self.simulator = simulator
+        self.shared = MemoryFolder()
+        self.down = False
+        #: Let the equipment act between any two calls of the driver, and not only between polls.
+        self.racing = False
+        self._host = host
+
+    def turn(self):
+        self.simulator.step(self.shared, self._host.clock.time)
+
+    def __getattr__(self, method):
+        changes = {"sizes": False, "read": False, "write": True, "rename": True, "remove": True}
+        step = self._host.step if changes[method] else lambda: None
+
+        def call(*arguments):
+            if self.down:
+                raise LinkDown("the share is gone")
+            if self.racing:
+                self.turn()
+            step()
+            result = getattr(self.shared, method)(*arguments)
+            step()
+            return result
+
+        return call
 
 
 class Result(NamedTuple):
@@ -163,13 +247,17 @@ class Result(NamedTuple):
 class Rig:
     """One device on a line of its own. It also holds the driver to its declaration."""
 
-    def __init__(self, declaration, simulator, seed=0, **settings):
+    def __init__(self, declaration, simulator, seed=0, network=False, **settings):
         self.declaration = declaration
         self.settings = msgspec.convert(settings, declaration.settings)
         self.host = FakeHost()
         self.clock = self.host.clock
         bits = 10 if declaration.parity == "none" else 11
-        self.link = FakeLink(simulator, self.host, bits / declaration.baud, seed)
+        if "folder" in declaration.links:
+            self.link = FakeFolder(simulator, self.host)
+        else:
+            byte_time = 0.0 if network else bits / declaration.baud
+            self.link = FakeLink(simulator, self.host, byte_time, seed)
         #: What ended the last poll early, if anything did.
         self.trouble = None
         self._commands = 0
@@ -184,6 +272,8 @@ class Rig:
     def poll(self, times=1):
         for _ in range(times):
             began, pause = self.clock.time, 0.1
+            if isinstance(self.link, FakeFolder):
+                self.link.turn()
             self.trouble, self.host.polling = None, True
             try:
                 pause = self.driver.poll()

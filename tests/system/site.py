@@ -1,6 +1,7 @@
 """One installation under test: a config, the real process, a broker, and a plant system."""
 
 import csv
+import os
 import signal
 import subprocess
 import sys
@@ -49,9 +50,11 @@ class Site(ExitStack):
         return scada
 
     def start(self):
+        """The folder `run` stands for memory: remove it, and the next start follows a power cut."""
+        environment = os.environ | {"RUNTIME_DIRECTORY": str(self.folder / "run")}
         with (self.folder / "bridge.log").open("ab") as log:
             command = [sys.executable, "-m", "plantbridge", "run", self.path]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
 
     def up(self):
         """Start the broker, a plant system and the bridge. Returns the plant system."""

@@ -1,0 +1,138 @@
+"""A folder shared with equipment, as a `Folder`.
+
+A share that hangs blocks these calls, and with them only its own line's thread.
+"""
+
+import os
+import re
+import stat
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from time import monotonic
+
+from edge.config import LineConfig
+from edge.links import mounts
+from protocols.errors import BadName, LinkDown
+
+MAX_ENTRIES = 10_000
+MAX_NAME = 255
+WRITE_WITHIN = 5.0
+#: Under this name a file is written before it is renamed into place. It fits 8.3.
+DRAFT = "PLANTBR.TMP"
+
+
+def split_name(name: str) -> list[str]:
+    parts = [part for part in re.split(r"[\\/]", name) if part != "."]
+    # Windows drops dots and spaces at the end of a name, so ".. " climbs too.
+    if not (parts and all(part.strip(". ") for part in parts)) or not (
+        name.isprintable() and ":" not in name and len(name.encode()) <= MAX_NAME
+    ):
+        raise BadName(f"{name[:80]!r} is not a name inside the shared folder")
+    return parts
+
+
+class FolderLink:
+    def __init__(self, line: LineConfig) -> None:
+        self._root = Path(line.target)
+        self._mount = line.mount
+        #: The device that the folder was on when its mount was last checked.
+        self._checked: int | None = None
+
+    def sizes(self, subfolder: str = "") -> Mapping[str, int]:
+        sizes = {}
+        with self._reach():
+            for entry in _entries(self._find(subfolder) if subfolder else self._root):
+                with suppress(FileNotFoundError):
+                    if entry.is_file(follow_symlinks=False) and entry.name != DRAFT:
+                        sizes[entry.name.upper()] = entry.stat(follow_symlinks=False).st_size
+        return sizes
+
+    def read(self, name: str, offset: int, limit: int) -> bytes | None:
+        with self._reach(), suppress(FileNotFoundError, NotADirectoryError):
+            file = os.open(self._find(name), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            try:
+                if stat.S_ISREG(os.fstat(file).st_mode):
+                    return os.pread(file, limit, offset)
+            finally:
+                os.close(file)
+        return self._missing()
+
+    def write(self, name: str, data: bytes) -> None:
+        began = monotonic()
+        with self._reach():
+            path = self._find(name, make=True)
+            draft = path.with_name(DRAFT)
+            draft.unlink(missing_ok=True)
+            with draft.open("xb") as file:
+                file.write(data)
+            if monotonic() - began > WRITE_WITHIN:  # it may be a command, which must not run late
+                draft.unlink()
+                raise LinkDown(f"{self._root} took more than {WRITE_WITHIN:g} s to write a file")
+            draft.replace(path)
+
+    def rename(self, name: str, new_name: str) -> bool:
+        with self._reach(), suppress(FileNotFoundError):
+            self._find(name).replace(self._find(new_name, make=True))
+            return True
+        return bool(self._missing())
+
+    def remove(self, name: str) -> bool:
+        with self._reach(), suppress(FileNotFoundError):
+            self._find(name).unlink()
+            return True
+        return bool(self._missing())
+
+    def close(self) -> None:
+        self._checked = None
+
+    def _missing(self) -> bytes | None:
+        """A file counts as gone only if its folder is still there."""
+        with self._reach():
+            return None
+
+    def _find(self, name: str, make: bool = False) -> Path:
+        """The path as it is spelled on disk. With `make`, its subfolders are made."""
+        path = self._root
+        for part in split_name(name):
+            if make and path != self._root:
+                path.mkdir(exist_ok=True)
+            if not os.path.lexists(path / part):
+                alike = (e.name for e in _entries(path) if e.name.upper() == part.upper())
+                part = next(alike, part)
+            path /= part
+            if path.is_symlink():
+                raise BadName(f"{name!r} is a link, which may lead out of the shared folder")
+        return path
+
+    @contextmanager
+    def _reach(self) -> Iterator[None]:
+        try:
+            self._check_mount()
+            yield
+        except OSError as error:
+            self._checked = None
+            raise LinkDown(f"{error.filename or self._root}: {error.strerror}") from None
+
+    def _check_mount(self) -> None:
+        try:
+            device = self._root.stat().st_dev  # this also sets off an automount
+        except (FileNotFoundError, NotADirectoryError):
+            raise LinkDown(f"{self._root} is missing; is the share mounted?") from None
+        if device != self._checked:
+            self._mount = self._mount or mounts.expected_mount(self._root.resolve())
+            if self._mount and not mounts.is_mounted(self._mount.resolve()):
+                raise LinkDown(f"the share is not mounted at {self._mount}")
+            self._checked = device
+
+
+def _entries(folder: Path) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as scan:
+            entries = list(islice(scan, MAX_ENTRIES + 1))
+    except FileNotFoundError:
+        return []
+    if len(entries) > MAX_ENTRIES:
+        raise LinkDown(f"{folder} holds more than {MAX_ENTRIES} files; clear it out")
+    return entries

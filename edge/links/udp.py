@@ -1,0 +1,72 @@
+"""Datagrams to and from one peer, as a `Link`. Each `receive` gives one datagram."""
+
+import select
+import socket
+from contextlib import suppress
+from time import monotonic
+
+from edge.config import LineConfig
+from protocols.errors import LinkDown
+
+MAX_DATAGRAM = 4096
+MAX_DISCARD = 64
+
+
+class UdpLink:
+    byte_time = 0.0
+
+    def __init__(self, line: LineConfig) -> None:
+        assert line.peer
+        self._peer = line.peer
+        self._local_port = line.options.local_port
+        self._socket: socket.socket | None = None
+
+    def send(self, data: bytes) -> None:
+        try:
+            self._open().send(data)
+        except OSError as error:
+            raise self._lost(error) from None
+
+    def receive(self, timeout: float) -> bytes:
+        deadline = monotonic() + timeout
+        try:
+            udp = self._open()
+            while select.select([udp], [], [], max(deadline - monotonic(), 0))[0]:
+                with suppress(BlockingIOError):  # the kernel found its checksum bad
+                    data, sender = udp.recvfrom(MAX_DATAGRAM)
+                    # Between bind and connect, a shared port can catch another line's datagram.
+                    if data and sender == udp.getpeername():
+                        return data
+                if monotonic() > deadline:
+                    break
+        except OSError as error:
+            raise self._lost(error) from None
+        return b""
+
+    def discard(self) -> None:
+        for _ in range(MAX_DISCARD):
+            if not self.receive(0):
+                break
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()
+            self._socket = None
+
+    def _open(self) -> socket.socket:
+        """Connected, so the kernel drops strangers' datagrams and sorts those of a shared port."""
+        if self._socket is None:
+            found = socket.getaddrinfo(*self._peer, type=socket.SOCK_DGRAM)
+            family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+            self._socket = udp = socket.socket(family, socket.SOCK_DGRAM)
+            udp.setblocking(False)
+            if self._local_port:
+                udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                udp.bind(("", self._local_port))
+            udp.connect(address)
+        return self._socket
+
+    def _lost(self, error: OSError) -> LinkDown:
+        self.close()
+        local = f" from port {self._local_port}" if self._local_port else ""
+        return LinkDown(f"UDP to {self._peer}{local}: {error.strerror}; check address and port")
