@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+TAHU = tests/system/tahu
 
 .PHONY: demo test lint bench clean
 
@@ -8,7 +9,7 @@ demo: $(VENV)/.has-demo
 	$(BIN)/plantbridge demo
 
 # The system tests mostly wait for slow wires, so more workers than cores pay off.
-test: $(VENV)/.has-test
+test: $(VENV)/.has-test $(TAHU)/node_modules
 	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
@@ -21,7 +22,7 @@ bench: $(VENV)/.has-test
 	$(BIN)/python -m tests.bench
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) build dist *.egg-info $(TAHU)/node_modules
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -29,3 +30,8 @@ $(BIN)/python:
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	touch $@
+
+# Eclipse Tahu's decoder, for the Sparkplug tests. Without npm they skip.
+$(TAHU)/node_modules: $(TAHU)/package.json
+	if command -v npm >/dev/null; then \
+	  cd $(TAHU) && npm install --silent --no-package-lock --ignore-scripts && touch node_modules; fi

@@ -16,9 +16,14 @@ def check(config: Config) -> None:
     """Check a config, and say what it sets up."""
     click.echo(f"bridge {config.name}: state in {config.state_dir}")
     if broker := config.broker:
-        click.echo(f"mqtt {broker.address}{', TLS' if broker.tls else ''}: {broker.root}/#")
-    if config.modbus:
+        topics = f"{broker.root}/#" if config.json_topics else "no JSON topics"
+        click.echo(f"mqtt {broker.address}{', TLS' if broker.tls else ''}: {topics}")
+    if sparkplug := config.sparkplug:
+        click.echo(f"sparkplug: group {sparkplug.group}, node {sparkplug.node or config.name}")
+    if config.modbus and config.modbus.listen:
         click.echo(f"modbus {config.modbus.listen}")
+    if config.modbus and config.modbus.rtu:
+        click.echo(_line(config.modbus.rtu).removeprefix("line "))
     for line in config.lines:
         click.echo(_line(line))
         for device in line.devices:

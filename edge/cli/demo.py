@@ -62,7 +62,7 @@ def _site(mqtt_port: int, modbus_port: int) -> str:
     tables: dict[str, Mapping[str, object]] = {
         "bridge": {"name": "demo", "state_dir": "state"},
         "mqtt": {"url": f"mqtt://127.0.0.1:{mqtt_port}", "version": "3.1.1"},
-        "modbus": {"listen": f"127.0.0.1:{modbus_port}"},
+        "modbus": {"listen": f"127.0.0.1:{modbus_port}", "allow_write": ["127.0.0.1"]},
     }
     units = count(1)
     for protocol in registry.PACKAGES:
@@ -90,6 +90,7 @@ def _toml(value: object) -> str:
 def _introduce(config: Config, path: Path) -> None:
     assert config.broker
     assert config.modbus
+    assert config.modbus.listen
     script = Path(sys.executable).with_name("plantbridge")
     us = shlex.join([str(script)] if script.exists() else [sys.executable, "-m", "plantbridge"])
     site, broker = shlex.quote(str(path)), config.broker

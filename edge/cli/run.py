@@ -8,7 +8,7 @@ import click
 from edge import __version__
 from edge.cli.arguments import config_argument
 from edge.cli.process import Termination, start_logging
-from edge.config import Config, ModbusConfig
+from edge.config import Broker, Config, ModbusConfig
 from edge.runtime import Bridge
 from edge.runtime.supervisor import contain
 from edge.store import StoreError
@@ -37,11 +37,7 @@ def run(config: Config) -> None:
         if config.modbus:
             _start_modbus(config.modbus, bridge, running)
         if config.broker:
-            from edge.mqtt import MqttFace
-
-            mqtt = MqttFace(config.broker, bridge)
-            mqtt.start()
-            running.callback(mqtt.stop)
+            _start_mqtt(config.broker, bridge, running)
         bridge.start()
         running.callback(bridge.stop)
         while not termination.wait(SUPERVISE_EVERY):
@@ -51,7 +47,16 @@ def run(config: Config) -> None:
     log.info("stopped")
 
 
+def _start_mqtt(broker: Broker, bridge: Bridge, running: ExitStack) -> None:
+    from edge.mqtt import make_faces
+
+    for face in make_faces(broker, bridge):
+        face.start()
+        running.callback(face.stop)
+
+
 def _start_modbus(config: ModbusConfig, bridge: Bridge, running: ExitStack) -> None:
+    from edge.modbus.rtu import RtuSlave
     from edge.modbus.server import ModbusFace
 
     modbus = ModbusFace(config, bridge)
@@ -61,3 +66,7 @@ def _start_modbus(config: ModbusConfig, bridge: Bridge, running: ExitStack) -> N
         cause = str(error.strerror).partition(" (")[0]
         raise click.ClickException(f"modbus.listen: cannot have {config.listen}: {cause}") from None
     running.callback(modbus.stop)
+    if config.rtu:
+        slave = RtuSlave(config.rtu, modbus, bridge.troubles)
+        slave.start()
+        running.callback(slave.stop)

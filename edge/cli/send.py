@@ -50,8 +50,8 @@ def send(
 
     The exit status is 0 for done, 1 if nothing was done, and 3 if that is not known.
     """
-    if config.broker is None:
-        raise click.UsageError("commands travel by MQTT, and this config has no [mqtt]")
+    if config.broker is None or not config.json_topics:
+        raise click.UsageError("commands travel by the JSON topics of [mqtt]; this config has none")
     args = read_arguments(_find(config, device, command), pairs, as_json)
     envelope: dict[str, Any] = {"id": command_id or str(uuid.uuid4()), "args": args}
     if timeout < START_WITHIN:  # it must not start after we have stopped listening

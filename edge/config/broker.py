@@ -49,7 +49,7 @@ def _password(table: MqttTable, found: Findings) -> Secret | None:
         return None
     if table.username is None:
         found.error("mqtt.password_file", "needs a username beside it")
-    path = found.path(table.password_file)
+    path = found.secret_path(table.password_file)
     try:
         password = read_text(path).strip("\n")
     except ConfigError as error:
@@ -61,7 +61,7 @@ def _password(table: MqttTable, found: Findings) -> Secret | None:
 
 
 def _tls(table: MqttTable, found: Findings) -> ssl.SSLContext | None:
-    paths = {key: found.path(name) for key in TLS_KEYS if (name := getattr(table, key))}
+    paths = {key: found.secret_path(name) for key in TLS_KEYS if (name := getattr(table, key))}
     texts = {}
     for key, path in paths.items():
         try:

@@ -11,7 +11,7 @@ from msgspec.structs import fields
 
 from edge.config.findings import Findings
 from edge.config.model import Address, DeviceConfig, LineConfig
-from edge.config.tables import DeviceTable, LineTable
+from edge.config.tables import DeviceTable, LineTable, RtuTable
 from edge.validation import show, suggest
 from protocols import registry
 from protocols.declaration import Declaration, LinkKind, Table
@@ -26,7 +26,7 @@ SERVER_SCHEMES = ("socket", "rfc2217")
 
 
 def read_equipment(
-    raw_lines: dict[str, Any], raw_devices: dict[str, Any], found: Findings
+    raw_lines: dict[str, Any], raw_devices: dict[str, Any], rtu: LineConfig | None, found: Findings
 ) -> tuple[LineConfig, ...]:
     members: dict[str, list[DeviceConfig]] = {name: [] for name in raw_lines}
     everyone = []
@@ -42,7 +42,25 @@ def read_equipment(
     lines = tuple(line for line in read if line is not None)
     for name, other, _ in _repeats((line.name, _place(line)) for line in lines):
         found.error(f"lines.{name}", f"line {other} leads there too; put all devices on one line")
+    for line in lines:
+        if rtu and _place(line) == _place(rtu):
+            found.error("modbus.rtu.serial", f"line {line.name} has this port; take another")
     return lines
+
+
+def read_rtu(table: RtuTable, found: Findings) -> LineConfig:
+    target, peer = _read_target("serial", table.serial, None, "modbus.rtu.serial", found)
+    return LineConfig(
+        name="modbus.rtu",
+        kind="serial",
+        target=target,
+        peer=peer,
+        baud=table.baud,
+        parity=table.parity,
+        options=LineTable(
+            local_echo=table.local_echo, rs485=table.rs485, rs485_rts=table.rs485_rts
+        ),
+    )
 
 
 def _place(line: LineConfig) -> Hashable:

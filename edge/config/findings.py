@@ -36,6 +36,14 @@ class Findings:
         """Links are not followed: /dev/serial/by-id must be looked up anew at each opening."""
         return Path(os.path.normpath(self._folder / text))
 
+    def secret_path(self, text: str) -> Path:
+        """systemd hands a service `secrets/key`, which only root may read, as `secrets_key`."""
+        if credentials := os.environ.get("CREDENTIALS_DIRECTORY"):
+            handed = Path(credentials, text.replace("/", "_"))
+            if os.path.isfile(handed):  # noqa: PTH113
+                return handed
+        return self.path(text)
+
     def name(self, name: str, where: str) -> None:
         """A name becomes one level of a topic, and the first cell of a CSV row."""
         clean = name.isprintable() and name == name.strip() and not set(name) & set("/+#")

@@ -1,18 +1,19 @@
 """Reads the config file and checks it whole."""
 
+from importlib.util import find_spec
 from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
 
 from edge.config.broker import read_broker
-from edge.config.equipment import read_equipment
+from edge.config.equipment import read_equipment, read_rtu
 from edge.config.findings import Findings
 from edge.config.model import Config, ModbusConfig
-from edge.config.tables import BridgeTable, ModbusTable, WebTable
+from edge.config.tables import BridgeTable, ModbusTable, SparkplugTable, WebTable
 from edge.config.text import ConfigError, read_toml
 from edge.validation import show, suggest
 
-SECTIONS = ("bridge", "mqtt", "modbus", "web", "lines", "devices")
+SECTIONS = ("bridge", "mqtt", "sparkplug", "modbus", "web", "lines", "devices")
 
 
 def load(path: Path) -> Config:
@@ -41,7 +42,12 @@ def _read(raw: dict[str, Any], found: Findings) -> Config:
     if "web" in raw and (web := found.table(WebTable, raw["web"], "web")):
         found.address(web.listen, "web.listen")
         found.warn("web", "this release has no web page")
-    lines = read_equipment(_named(raw, "lines", found), _named(raw, "devices", found), found)
+    sparkplug = _read_sparkplug(raw, found)
+    json_topics = not (broker and raw["mqtt"].get("json") is False)
+    if not (json_topics or "sparkplug" in raw):
+        found.error("mqtt.json", "without [sparkplug], nothing would be published; remove it")
+    named = _named(raw, "lines", found), _named(raw, "devices", found)
+    lines = read_equipment(*named, modbus.rtu if modbus else None, found)
     if not raw.get("devices"):
         found.warn("devices", "there are none")
     if found.errors or bridge is None:
@@ -51,6 +57,8 @@ def _read(raw: dict[str, Any], found: Findings) -> Config:
         state_dir=found.path(bridge.state_dir),
         outbox_bytes=int(bridge.outbox_mb * 2**20),
         broker=broker,
+        json_topics=json_topics,
+        sparkplug=sparkplug,
         modbus=modbus,
         lines=lines,
         warnings=tuple(found.warnings),
@@ -68,13 +76,30 @@ def _named(raw: dict[str, Any], key: str, found: Findings) -> dict[str, Any]:
 def _read_modbus(raw: object, found: Findings) -> ModbusConfig | None:
     if (table := found.table(ModbusTable, raw, "modbus")) is None:
         return None
-    for network in table.allow_write:
-        try:
-            ip_network(network)
-        except ValueError:
-            found.error(
-                "modbus.allow_write",
-                f"{show(network)} must be an address or a network, as 10.0.0.5 or 10.0.0.0/24",
-            )
-    listen = found.address(table.listen, "modbus.listen")
-    return None if listen is None else ModbusConfig(listen=listen, options=table)
+    for key in ("allow_read", "allow_write"):
+        for network in getattr(table, key) or ():
+            try:
+                ip_network(network)
+            except ValueError:
+                mend = "must be an address or a network, as 10.0.0.5 or 10.0.0.0/24"
+                found.error(f"modbus.{key}", f"{show(network)} {mend}")
+    listen = table.listen or (None if table.rtu else "127.0.0.1:5020")
+    return ModbusConfig(
+        listen=found.address(listen, "modbus.listen") if listen else None,
+        rtu=read_rtu(table.rtu, found) if table.rtu else None,
+        options=table,
+    )
+
+
+def _read_sparkplug(raw: dict[str, Any], found: Findings) -> SparkplugTable | None:
+    if "sparkplug" not in raw:
+        return None
+    if "mqtt" not in raw:
+        found.error("sparkplug", "needs a broker; add [mqtt] with its url")
+    if not (find_spec("google") and find_spec("google.protobuf")):
+        found.error("sparkplug", "needs protobuf; install plantbridge with the extra [sparkplug]")
+    table = found.table(SparkplugTable, raw["sparkplug"], "sparkplug")
+    for key in ("group", "node", "primary_host"):
+        if name := getattr(table, key, None):
+            found.name(name, f"sparkplug.{key}")
+    return table

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
-from edge.config.tables import LineTable, ModbusTable
+from edge.config.tables import LineTable, ModbusTable, SparkplugTable
 from protocols.declaration import ACTIVITY, Declaration, LinkKind, Parity, Point, Table
 
 
@@ -34,11 +34,6 @@ class Broker(Struct, frozen=True, kw_only=True):
     username: str | None = None
     password: Secret | None = None
     tls: SSLContext | None = None
-
-
-class ModbusConfig(Struct, frozen=True, kw_only=True):
-    listen: Address
-    options: ModbusTable
 
 
 class DeviceConfig(Struct, frozen=True, kw_only=True):
@@ -76,11 +71,19 @@ class LineConfig(Struct, frozen=True, kw_only=True):
         return (10 + (self.parity != "none")) / self.baud if self.kind == "serial" else 0.0
 
 
+class ModbusConfig(Struct, frozen=True, kw_only=True):
+    listen: Address | None
+    rtu: LineConfig | None = None
+    options: ModbusTable
+
+
 class Config(Struct, frozen=True, kw_only=True):
     name: str
     state_dir: Path
     outbox_bytes: int
     broker: Broker | None = None
+    json_topics: bool = True
+    sparkplug: SparkplugTable | None = None
     modbus: ModbusConfig | None = None
     lines: tuple[LineConfig, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -1,8 +1,11 @@
 """Values to registers. What has no value, or does not fit, shows as a marker and never wraps."""
 
+import math
 import struct
+from collections.abc import Sequence
 from decimal import Decimal
 
+from edge.payload import shortest_decimal
 from protocols.declaration import Point, Register, Value
 
 #: Format, and the marker for "no value". A real value never takes the marker's place.
@@ -36,6 +39,28 @@ def encode(point: Point, value: Value, low_word_first: bool = False) -> list[int
     except (struct.error, ArithmeticError, ValueError):
         data = struct.pack(form, marker)
     return _words(data)[:: -1 if low_word_first else 1]
+
+
+def decode(point: Point, words: Sequence[int], low_word_first: bool = False) -> Value:
+    """Raises `ValueError` for registers that hold no value of the point, as a marker does not."""
+    register = point.register
+    assert register
+    order = -1 if low_word_first and register.type != "string" else 1
+    data = struct.pack(f">{len(words)}H", *words[::order])
+    if register.type == "string":
+        return data.partition(b"\0")[0].decode().rstrip(" ")
+    form, marker = NUMBERS[register.type]
+    (raw,) = struct.unpack(form, data)
+    if raw == marker or not math.isfinite(raw):
+        raise ValueError("it holds the marker for no value")
+    if register.type == "float32":
+        return shortest_decimal(raw, form)
+    choices: Sequence[Value] = (False, True) if point.type == "bool" else point.values
+    if choices and not 0 <= raw < len(choices):
+        raise ValueError(f"it must be from 0 to {len(choices) - 1}")
+    if choices:
+        return choices[int(raw)]
+    return Decimal(raw).scaleb(-register.decimals) if point.type == "decimal" else int(raw)
 
 
 def _number(point: Point, register: Register, value: Value) -> float:

@@ -1,7 +1,7 @@
 """Which value lies at which address."""
 
 import csv
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import TextIO
 
@@ -12,7 +12,10 @@ from edge.modbus.codec import width
 from protocols.declaration import ACTIVITY, Point, Register
 
 HEADER_SIZE = 16
-SIZE = 1000
+REQUEST = 1000
+#: As much as one write can hold.
+BLOCK_SIZE = 123
+SIZE = REQUEST + BLOCK_SIZE
 
 HEADER = (
     Point(
@@ -25,7 +28,17 @@ HEADER = (
     Point("heartbeat", "int", "Counts seconds while the bridge runs.", Register(1, "uint16")),
     Point("seq", "int", "The `seq` of the device's last event.", Register(2, "uint32")),
     replace(ACTIVITY, register=Register(4, "uint16")),
+    Point("last_request", "int", "The request number that fired last.", Register(8, "uint16")),
+    Point(
+        "last_status",
+        "enum",
+        "What became of it.",
+        Register(9, "uint16"),
+        values=("none", "accepted", "done", "rejected", "failed", "unknown"),
+    ),
 )
+REQUEST_NUMBER = Point("request", "int", "A new number fires.", Register(REQUEST, "uint16"))
+COMMAND_CODE = Point("command", "int", "Which command.", Register(REQUEST + 1, "uint16"))
 COLUMNS = "device unit name address type scale access code words value_unit values".split()  # noqa: SIM905
 
 
@@ -40,6 +53,17 @@ def write_map(devices: Iterable[DeviceConfig], file: TextIO) -> None:
         if device.modbus_unit is not None:
             rows = [_row(device, point) for point in (*HEADER, *body(device))]
             writer.writerows(sorted(rows, key=lambda row: int(row["address"])))
+            writer.writerows(row | {"access": "rw"} for row in _block_rows(device))
+
+
+def _block_rows(device: DeviceConfig) -> Iterator[dict[str, str]]:
+    yield _row(device, REQUEST_NUMBER)
+    for command in device.declaration.commands:
+        if block := command.block:
+            name, code = f"command.{command.name}", {"code": str(block.code)}
+            yield _row(device, replace(COMMAND_CODE, name=name)) | code
+            for point in block.points(device.settings):
+                yield _row(device, replace(point, name=f"{name}.{point.name}"))
 
 
 def _row(device: DeviceConfig, point: Point) -> dict[str, str]:

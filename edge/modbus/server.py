@@ -1,15 +1,29 @@
-"""The Modbus TCP server. This is the only module that knows pymodbus."""
+"""The Modbus server. This is the only module that knows pymodbus.
+
+All units live on one event loop, also for requests that come from the serial port.
+"""
 
 import asyncio
 import logging
 import socket
 import threading
+from collections import deque
+from collections.abc import Iterable
 from functools import partial
+from ipaddress import IPv6Address, ip_address, ip_network
+from time import monotonic
+from typing import Any
 
 from pymodbus.constants import ExcCodes
+from pymodbus.exceptions import ModbusIOException
+from pymodbus.framer import FramerRTU
+from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
+from pymodbus.pdu.device import ModbusDeviceIdentification
 from pymodbus.server import ModbusTcpServer
+from pymodbus.server.requesthandler import ServerRequestHandler
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from edge import __version__
 from edge.config import ModbusConfig
 from edge.modbus import layout
 from edge.modbus.unit import Unit
@@ -17,69 +31,217 @@ from edge.runtime import Bridge
 
 log = logging.getLogger(__name__)
 
-FUNCTIONS = (3, 4)
+READS, WRITES, READ_WRITE, IDENTIFY = (3, 4), (6, 16, 23), 23, 43
 ANY_OTHER_UNIT = 0
+TICK = 0.5
+_ALL_FUNCTIONS = DecodePDU(is_server=True), DecodePDU(is_server=False)
+
+
+def crc_holds(frame: bytes) -> bool:
+    return FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:]))
+
+
+def frame_sizes(heard: bytes) -> tuple[int, int]:
+    """Of the RTU frame that begins here, as a request and as a response; 0 if it cannot be told."""
+
+    def size(decoder: DecodePDU) -> int:
+        try:
+            return decoder.calculateRtuFrameSize(heard)
+        except (IndexError, KeyError):  # its count has not come yet
+            return len(heard) + 1
+
+    return size(_ALL_FUNCTIONS[0]), size(_ALL_FUNCTIONS[1])
 
 
 class ModbusFace:
     def __init__(self, config: ModbusConfig, bridge: Bridge) -> None:
-        self._listen = config.listen
-        self._units = {
-            device.config.modbus_unit: Unit(device, config)
+        self.options = config.options
+        self.units = {
+            device.config.modbus_unit: Unit(device, bridge, config)
             for device in bridge.devices.values()
             if device.config.modbus_unit
         }
+        self.clients: set[_Client] = set()
+        self._listen = config.listen
+        self._name = bridge.config.name
+        self._now = bridge.clock.monotonic
+        #: A request is no younger than the tick before last, even if the process was frozen.
+        self._ticks = deque([self._now()], maxlen=2)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="modbus", daemon=True)
-        self._server: ModbusTcpServer | None = None
         logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it logs every bad request
 
     def start(self) -> None:
         """Raises `OSError` if the address cannot be had."""
-        family = socket.AF_INET6 if ":" in self._listen.host else socket.AF_INET
-        socket.create_server(self._listen, family=family).close()  # pymodbus would hide the cause
-        self._loop.run_until_complete(self._open())
+        self._server = self._loop.run_until_complete(self._open())
+        self._loop.call_soon(self._tick)
         self._thread.start()
-        log.info("Modbus TCP on %s", self._listen)
 
     def stop(self) -> None:
-        if self._server:
-            closing = asyncio.run_coroutine_threadsafe(self._server.shutdown(), self._loop)
-            closing.result(timeout=2)
-            self._loop.call_soon_threadsafe(self._loop.stop)
-            self._thread.join(1)
+        asyncio.run_coroutine_threadsafe(self._server.shutdown(), self._loop).result(timeout=2)
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join(1)
 
-    async def _open(self) -> None:
-        units: dict[int, Unit | None] = {ANY_OTHER_UNIT: None, **self._units}
-        devices = [
-            SimDevice(
-                number,
-                SimData(0, count=layout.SIZE, datatype=DataType.REGISTERS),
-                action=partial(_serve, unit),
-            )
-            for number, unit in units.items()
-        ]
-        server = ModbusTcpServer(devices, address=self._listen)
-        server.decoder.pdu_table = {code: server.decoder.pdu_table[code] for code in FUNCTIONS}
-        if not await server.listen():
-            raise OSError(0, "the address is not available")
-        self._server = server
+    def answer_rtu(self, frame: bytes) -> bytes:
+        """From another thread: the response to a whole frame for one of our units."""
+        decoder, may_write = self._server.decoder, self.options.rtu and self.options.rtu.allow_write
+        try:
+            request = decoder.decode(frame[1:-2])
+        except ModbusIOException:
+            response = _undecodable(frame[1])
+        else:
+            request.dev_id = frame[0]
+            answering = self.answer(request, bool(may_write))
+            response = asyncio.run_coroutine_threadsafe(answering, self._loop).result(timeout=10)
+        response.dev_id = frame[0]
+        return FramerRTU(decoder).buildFrame(response)
+
+    async def answer(self, request: Any, may_write: bool) -> ModbusPDU:
+        function = request.function_code
+        if function in WRITES and not may_write:
+            return ExceptionResponse(function, ExcCodes.ILLEGAL_FUNCTION)
+        if function == READ_WRITE and request.read_address + request.read_count > layout.SIZE:
+            return ExceptionResponse(function, ExcCodes.ILLEGAL_ADDRESS)  # before anything fires
+        response: ModbusPDU = await request.datastore_update(self._server.context, request.dev_id)
+        return response
+
+    async def _open(self) -> ModbusTcpServer:
+        units: dict[int, Unit | None] = {ANY_OTHER_UNIT: None, **self.units}
+        block = SimData(0, count=layout.SIZE, datatype=DataType.REGISTERS)
+        devices = [SimDevice(n, block, action=partial(self._serve, u)) for n, u in units.items()]
+        identity = {
+            "VendorName": "plantbridge",
+            "ProductCode": "plantbridge",
+            "MajorMinorRevision": __version__,
+            "UserApplicationName": self._name.encode("ascii", "replace").decode(),
+        }
+        server = ModbusTcpServer(
+            devices,
+            address=self._listen or ("127.0.0.1", 0),
+            identity=ModbusDeviceIdentification(info_name=identity),
+        )
+        known = server.decoder.pdu_table
+        server.decoder.pdu_table = {code: known[code] for code in (*READS, *WRITES, IDENTIFY)}
+        server.callback_new_connection = partial(_Client, server, self)  # type: ignore[method-assign]
+        if self._listen:
+            family = socket.AF_INET6 if ":" in self._listen.host else socket.AF_INET
+            socket.create_server(self._listen, family=family).close()  # pymodbus hides the cause
+            if not await server.listen():
+                raise OSError(0, "the address is not available")
+            log.info("Modbus TCP on %s", self._listen)
+        return server
+
+    def _tick(self) -> None:
+        self._loop.call_later(TICK, self._tick)
+        self._ticks.append(self._now())
+        for client in list(self.clients):
+            if monotonic() - client.heard_at > self.options.idle_timeout:
+                client.drop()
+
+    async def _serve(
+        self,
+        unit: Unit | None,
+        _function: int,
+        _first: int,
+        address: int,
+        count: int,
+        registers: list[int],
+        written: list[int] | list[bool] | None,
+    ) -> ExcCodes | None:
+        if unit is None:
+            return ExcCodes.GATEWAY_PATH_UNAVIABLE
+        if address + count > layout.SIZE or (written and address < layout.REQUEST):
+            return ExcCodes.ILLEGAL_ADDRESS
+        if written:
+            unit.block.write(address, written, self._ticks[0])
+        elif (words := unit.read(address, count)) is None:
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        else:
+            registers[address : address + count] = words
+        return None
 
 
-async def _serve(
-    unit: Unit | None,
-    _function: int,
-    _first: int,
-    address: int,
-    count: int,
-    registers: list[int],
-    _written: list[int] | list[bool] | None,
-) -> ExcCodes | None:
-    if unit is None:
-        return ExcCodes.GATEWAY_PATH_UNAVIABLE
-    if address + count > layout.SIZE:
-        return ExcCodes.ILLEGAL_ADDRESS
-    if (words := unit.read(address, count)) is None:
-        return ExcCodes.GATEWAY_NO_RESPONSE
-    registers[address : address + count] = words
-    return None
+def _undecodable(function: int) -> ModbusPDU:
+    known = function in (*READS, *WRITES)
+    return ExceptionResponse(
+        function, ExcCodes.ILLEGAL_VALUE if known else ExcCodes.ILLEGAL_FUNCTION
+    )
+
+
+def _within(host: str, networks: Iterable[str]) -> bool:
+    address = ip_address(host.partition("%")[0])
+    if isinstance(address, IPv6Address) and address.ipv4_mapped:
+        address = address.ipv4_mapped
+    return any(address in ip_network(network) for network in networks)
+
+
+class _Client(ServerRequestHandler):
+    """One TCP connection: who may do what, and for how long."""
+
+    def __init__(self, server: ModbusTcpServer, face: ModbusFace) -> None:
+        super().__init__(server, None, None, None)  # type: ignore[no-untyped-call]
+        self._face = face
+        self._may_write = False
+        self.heard_at = monotonic()
+
+    def callback_connected(self) -> None:
+        options, peer = self._face.options, self.transport.get_extra_info("peername")
+        host = peer[0] if peer else "0.0.0.0"
+        self._may_write = bool(peer) and _within(host, options.allow_write)
+        if not (self._may_write or options.allow_read is None or _within(host, options.allow_read)):
+            log.warning("modbus: %s is not in allow_read", host)
+            self.drop()
+        elif len(self._face.clients) >= options.max_connections:
+            log.warning("modbus: %s was turned away; max_connections are open", host)
+            self.drop()
+        else:
+            self._face.clients.add(self)
+
+    def callback_disconnected(self, exc: Exception | None) -> None:
+        self._face.clients.discard(self)
+
+    def pause_writing(self) -> None:
+        """It asks and does not read, so its answers would pile up."""
+        self.drop()
+
+    def drop(self) -> None:
+        self._face.clients.discard(self)
+        if isinstance(self.transport, asyncio.WriteTransport):
+            self.transport.abort()
+
+    def callback_data(self, data: bytes, addr: tuple[Any, ...] | None = None) -> int:
+        """A stream that has lost its framing cannot be trusted to find it again."""
+        used = 0
+        while len(head := data[used : used + 6]) == 6:
+            end = used + 6 + int.from_bytes(head[4:])
+            if any(head[2:4]) or not 2 <= end - used - 6 <= 254:
+                self.drop()
+                return len(data)
+            if end > len(data):
+                break
+            self.heard_at = monotonic()
+            self._take(data[used:end])
+            used = end
+        return used
+
+    def _take(self, frame: bytes) -> None:
+        try:
+            request = self.server.decoder.decode(frame[7:])
+        except ModbusIOException:
+            response = _undecodable(frame[7])
+        else:
+            request.dev_id = frame[6]
+            response = _run(self._face.answer(request, self._may_write))
+        response.transaction_id, response.dev_id = int.from_bytes(frame[:2]), frame[6]
+        if self.transport and not self.transport.is_closing():
+            self.pdu_send(response)
+
+
+def _run(answering: Any) -> ModbusPDU:
+    """Nothing in an answer waits, so it needs no task, and answers keep their requests' order."""
+    try:
+        answering.send(None)
+    except StopIteration as done:
+        response: ModbusPDU = done.value
+        return response
+    raise AssertionError("an answer waited")

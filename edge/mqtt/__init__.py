@@ -1,5 +1,15 @@
-"""The MQTT face: state and records out, commands in."""
+"""The MQTT face: state and records out, commands in, as JSON topics or Sparkplug B."""
 
-from edge.mqtt.face import MqttFace
+from edge.config import Broker
+from edge.mqtt.face import Dialect, MqttFace
+from edge.mqtt.session import JsonTopics
+from edge.runtime import Bridge
 
-__all__ = ["MqttFace"]
+
+def make_faces(broker: Broker, bridge: Bridge) -> list[MqttFace]:
+    dialects: list[Dialect] = [JsonTopics(broker, bridge)] if bridge.config.json_topics else []
+    if settings := bridge.config.sparkplug:
+        from edge.mqtt.sparkplug.node import Sparkplug
+
+        dialects.append(Sparkplug(settings, broker, bridge))
+    return [MqttFace(broker, bridge, dialect) for dialect in dialects]

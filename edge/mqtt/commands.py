@@ -53,18 +53,21 @@ def _read(message: Incoming) -> Envelope:
     text = message.payload.removeprefix(b"\xef\xbb\xbf")
     if message.retained:
         raise Rejected("retained", "a retained command would run late; publish without retain")
+    envelope, problems = read_table(Envelope, read_json(text), "command")
+    if envelope is None or problems:
+        raise Rejected("malformed", ". ".join(problems))
+    return envelope
+
+
+def read_json(text: bytes) -> object:
     if len(text) > MAX_BYTES:
         raise Rejected("too_large", f"a command may have {MAX_BYTES >> 10} KiB")
     if any(depth > MAX_DEPTH for depth, _ in _scan(text)):
         raise Rejected("too_deep", f"a command may be nested {MAX_DEPTH} deep")
     try:
-        raw = payload.decode(text)
+        return payload.decode(text)
     except (ValueError, ArithmeticError) as error:
-        raise Rejected("malformed", f'send JSON such as {{"id": "a1"}}: {error}') from None
-    envelope, problems = read_table(Envelope, raw, "command")
-    if envelope is None or problems:
-        raise Rejected("malformed", ". ".join(problems))
-    return envelope
+        raise Rejected("malformed", f"this must be JSON: {error}") from None
 
 
 def _scan(text: bytes) -> Iterator[tuple[int, re.Match[bytes]]]:

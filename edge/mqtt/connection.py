@@ -33,6 +33,12 @@ LOGIN_REFUSED = (0x86, 0x87)
 Receipt = Callable[[str | None], None]
 
 
+class Will(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
+
+
 class Incoming(NamedTuple):
     topic: str
     payload: bytes
@@ -53,7 +59,7 @@ class _NoAnswer(BrokerError):
     pass
 
 
-def dial(broker: Broker, client_id: str, will: tuple[str, bytes] | None = None) -> "Connection":
+def dial(broker: Broker, client_id: str, will: Will | None = None) -> "Connection":
     def connect(five: bool, patience: float = CONNECT_TIMEOUT) -> Connection:
         return Connection(broker, client_id, will, five, patience)
 
@@ -79,7 +85,7 @@ class Connection:
         self,
         broker: Broker,
         client_id: str,
-        will: tuple[str, bytes] | None,
+        will: Will | None,
         five: bool,
         patience: float,
     ) -> None:
@@ -90,6 +96,8 @@ class Connection:
         self._accepted: tuple[ReasonCode, Any] | None = None
         self._cause = "the broker closed the connection"
         self._quiet_at = monotonic()
+        #: When bytes last came from the broker, which they do at least once per keep-alive.
+        self.heard_at = 0.0
         self._client = client = paho.Client(
             CallbackAPIVersion.VERSION2,
             client_id,
@@ -106,7 +114,7 @@ class Connection:
         if broker.tls:
             client.tls_set_context(broker.tls)
         if will:
-            client.will_set(*will, qos=1, retain=True)
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
         try:
             limits = self._connect(broker, patience)
         except BrokerError:
@@ -229,6 +237,7 @@ class Connection:
                 # What comes after this cannot be older, even if the process is frozen meanwhile.
                 self._quiet_at = now
                 return reads > 0
+            self.heard_at = self._quiet_at
             self._client.loop_read()
         return True
 

@@ -29,7 +29,7 @@ class Drain:
         self._cursor = 0
         #: Sent, and not yet removed from the outbox.
         self._sent: set[int] = set()
-        self._taken: list[Letter] = []
+        self._taken: list[int] = []
         #: A refused topic waits behind its oldest letter, which is tried again. The others go on.
         self._held: dict[str, Letter] = {}
         self._retry_at = 0.0
@@ -54,7 +54,7 @@ class Drain:
     def free_taken(self) -> None:
         if self._taken:
             self._outbox.remove(self._taken)
-            self._sent.difference_update(letter.id for letter in self._taken)
+            self._sent.difference_update(self._taken)
             self._taken = []
 
     def _topic(self, letter: Letter) -> str:
@@ -74,7 +74,7 @@ class Drain:
     def _answer(self, letter: Letter, refusal: str | None) -> None:
         topic = self._topic(letter)
         if refusal is None:
-            self._taken.append(letter)
+            self._taken.append(letter.id)
             if self._held.get(topic) == letter:
                 del self._held[topic]
                 self._cursor = min(self._cursor, letter.id)

@@ -4,13 +4,14 @@ import logging
 import os
 from contextlib import suppress
 from time import monotonic
+from typing import Protocol
 
 from edge.config import Broker
-from edge.mqtt import documents
-from edge.mqtt.connection import BrokerError, dial
-from edge.mqtt.session import FAREWELL, Session
+from edge.mqtt.connection import BrokerError, Connection, Will, dial
+from edge.mqtt.session import FAREWELL
 from edge.runtime import Bridge, Device
 from edge.runtime.supervisor import Worker
+from protocols.errors import NotStored
 
 log = logging.getLogger(__name__)
 
@@ -18,16 +19,42 @@ FIRST_RETRY = 0.25
 MAX_RETRY = 3.0
 
 
+class Session(Protocol):
+    def note_change(self, device: str) -> None:
+        """Called on any thread."""
+
+    def turn(self, wake: int) -> None:
+        """Say what is due, then wait a little for the broker or for the descriptor `wake`."""
+
+    def end(self) -> None:
+        """The bridge stops."""
+
+    def free_taken(self) -> None:
+        """The connection is over, however that came."""
+
+
+class Dialect(Protocol):
+    """A set of topics. Each has a connection of its own, because a connection has one will."""
+
+    name: str
+    client_id: str
+
+    def will(self) -> Will: ...
+
+    def begin(self, connection: Connection) -> Session: ...
+
+
 class MqttFace:
-    def __init__(self, broker: Broker, bridge: Bridge) -> None:
+    def __init__(self, broker: Broker, bridge: Bridge, dialect: Dialect) -> None:
         self._broker = broker
-        self._bridge = bridge
+        self._dialect = dialect
+        self._troubles = bridge.troubles
         self._session: Session | None = None
         self._retry = 0.0
         self._trouble = ""
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-        self._worker = Worker("mqtt", self._step, self._ring)
-        bridge.store.outbox.on_add = self._ring
+        self._worker = Worker(dialect.name, self._step, self._ring)
+        bridge.store.outbox.watchers.append(self._ring)
         for device in bridge.devices.values():
             device.watchers.append(self._note_change)
 
@@ -47,23 +74,26 @@ class MqttFace:
             self._ring()
 
     def _step(self) -> None:
-        began = monotonic()
+        began, name = monotonic(), self._dialect.name
         try:
             self._serve()
-        except BrokerError as error:
-            if str(error) != self._trouble:
-                log.warning("broker %s: %s; records are kept", self._broker.address, error)
-            self._trouble = str(error)
+        except (BrokerError, NotStored) as error:
+            trouble = f"broker {self._broker.address}: {error}; records are kept"
+            if trouble != self._trouble:
+                log.warning("%s: %s", name, trouble)
+            self._trouble = self._troubles[f"{name}_offline"] = trouble
             lasted = monotonic() - began > 2 * MAX_RETRY
             self._retry = FIRST_RETRY if lasted else min(2 * self._retry + FIRST_RETRY, MAX_RETRY)
             self._worker.stopping.wait(self._retry)
 
     def _serve(self) -> None:
-        broker = self._broker
-        connection = dial(broker, broker.client_id, (f"{broker.root}/status", documents.WILL))
-        log.info("broker %s: connected, MQTT %s", broker.address, 5 if connection.five else "3.1.1")
+        dialect = self._dialect
+        connection = dial(self._broker, dialect.client_id, dialect.will())
+        version = 5 if connection.five else "3.1.1"
+        log.info("%s: broker %s: connected, MQTT %s", dialect.name, self._broker.address, version)
         self._trouble = ""
-        self._session = session = Session(self._bridge, connection, broker.root)
+        self._troubles.pop(f"{dialect.name}_offline", None)
+        self._session = session = dialect.begin(connection)
         try:
             while not self._worker.stopping.is_set():
                 session.turn(self._bell)

@@ -1,4 +1,4 @@
-"""What the bridge says on one connection. Each starts from nothing, as the broker may have."""
+"""The JSON topics on one connection. Each starts from nothing, as the broker may have."""
 
 import logging
 from collections import deque
@@ -7,11 +7,13 @@ from contextlib import suppress
 from functools import partial
 from time import monotonic
 
+from edge.config import Broker
 from edge.mqtt import commands, documents
-from edge.mqtt.connection import Connection
+from edge.mqtt.connection import Connection, Will
 from edge.mqtt.drain import Drain
 from edge.runtime import Bridge
 from edge.runtime.supervisor import contain
+from edge.store import Reader
 from protocols.errors import NotStored
 
 log = logging.getLogger(__name__)
@@ -21,7 +23,24 @@ STATUS_EVERY = 1.0  # at most, and only if it has changed
 FAREWELL = 2.0
 
 
-class Session:
+class JsonTopics:
+    """The `Dialect` of the JSON topics."""
+
+    name = "mqtt"
+
+    def __init__(self, broker: Broker, bridge: Bridge) -> None:
+        self.client_id = broker.client_id
+        self._root = broker.root
+        self._bridge = bridge
+
+    def will(self) -> Will:
+        return Will(f"{self._root}/status", documents.WILL, retain=True)
+
+    def begin(self, connection: Connection) -> "JsonSession":
+        return JsonSession(self._bridge, connection, self._root)
+
+
+class JsonSession:
     def __init__(self, bridge: Bridge, connection: Connection, root: str) -> None:
         self._bridge = bridge
         self._connection = connection
@@ -75,7 +94,7 @@ class Session:
                 self._send_status()
         while connection.room > 0 and (retained := next(self._introductions, None)):
             self._retain(*retained)
-        self._send_notices(self._bridge.results.notices)
+        self._send_notices(self._bridge.results.notices[Reader.JSON])
         self._send_states()
         try:
             return self._drain.advance()

@@ -9,7 +9,7 @@ from edge.runtime.device import store_alarms
 from edge.runtime.gate import Gate
 from edge.runtime.line import Line
 from edge.runtime.results import Results
-from edge.store import Store
+from edge.store import Reader, Store
 from protocols.contract import Clock
 
 STOP_WITHIN = 3.0
@@ -25,7 +25,9 @@ class Bridge:
         """Opens the store, or raises `StoreError`. No equipment is touched before `start`."""
         self.config = config
         self.clock = clock or SystemClock()
-        self.store = Store(config.state_dir, config.outbox_bytes)
+        self.store = Store(config.state_dir, config.outbox_bytes, _readers(config))
+        #: Faults that the faces report, by code.
+        self.troubles: dict[str, str] = {}
         self.results = Results(self.store)
         self.lines = [
             Line(line, links(line), self.store, self.results, self.clock) for line in config.lines
@@ -46,7 +48,7 @@ class Bridge:
 
     def alarms(self) -> dict[str, str]:
         fault = self.store.fault
-        return store_alarms(self.store) | ({"store_failed": fault} if fault else {})
+        return store_alarms(self.store) | ({"store_failed": fault} if fault else {}) | self.troubles
 
     def stop(self) -> None:
         """Let each line end its turn. The store stays open for the faces' last words."""
@@ -58,3 +60,9 @@ class Bridge:
             line.worker.join(deadline - self.clock.monotonic())
         for device in self.devices.values():
             device.lose("the bridge was stopped")
+
+
+def _readers(config: Config) -> Reader:
+    if config.sparkplug is None:
+        return Reader.JSON
+    return Reader.SPARKPLUG | Reader.JSON if config.json_topics else Reader.SPARKPLUG

@@ -6,7 +6,7 @@ from collections import deque
 from contextlib import suppress
 
 from edge import payload
-from edge.store import CommandRef, Store, Transaction
+from edge.store import CommandRef, Reader, Store, Transaction
 from edge.store.journal import OPEN, Stage
 from protocols.contract import Accepted, Outcome
 from protocols.errors import CommandError, NotStored
@@ -22,7 +22,7 @@ class Results:
     def __init__(self, store: Store) -> None:
         self._store = store
         #: Devices with results that cannot go through the store. Sent once, if the broker is there.
-        self.notices: deque[tuple[str, bytes]] = deque(maxlen=MAX_NOTICES)
+        self.notices = {reader: deque[tuple[str, bytes]](maxlen=MAX_NOTICES) for reader in Reader}
         self._unsaved: dict[tuple[str, str], tuple[CommandRef, Stage, bytes]] = {}
         self._lock = threading.Lock()
 
@@ -59,6 +59,12 @@ class Results:
                 self._notify(ref.device, entry.result)
         return entry is not None
 
+    def stage(self, device: str, command_id: str) -> Stage | None:
+        if unsaved := self._unsaved.get((device, command_id)):
+            return unsaved[1]
+        entry = self._store.journal.find(device, command_id)
+        return entry.stage if entry else None
+
     def turn_away(
         self, device: str, command_id: str | int | None, command: str, error: CommandError
     ) -> None:
@@ -80,8 +86,9 @@ class Results:
             self._store.outbox.add_result(tx, ref.device, result)
 
     def _notify(self, device: str, result: bytes) -> None:
-        self.notices.append((device, result))
-        self._store.outbox.on_add()
+        for notices in self.notices.values():
+            notices.append((device, result))
+        self._store.outbox.ring()
 
 
 def _describe(

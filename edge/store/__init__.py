@@ -6,7 +6,7 @@ from edge.store.database import Database, Transaction
 from edge.store.files import StoreError
 from edge.store.journal import CommandRef, Journal
 from edge.store.notes import Notes
-from edge.store.outbox import Letter, Outbox, OutboxStats
+from edge.store.outbox import Letter, Outbox, OutboxStats, Reader
 from edge.store.states import DeviceState, DeviceStates
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Letter",
     "Outbox",
     "OutboxStats",
+    "Reader",
     "Store",
     "StoreError",
     "Transaction",
@@ -22,9 +23,9 @@ __all__ = [
 
 
 class Store(Database):
-    def __init__(self, folder: Path, outbox_bytes: int) -> None:
+    def __init__(self, folder: Path, outbox_bytes: int, readers: Reader = Reader.JSON) -> None:
         super().__init__(folder)
-        self.outbox = Outbox(self, outbox_bytes)
+        self.outbox = Outbox(self, outbox_bytes, readers)
         self.journal = Journal(self)
         self.states = DeviceStates(self)
         self.notes = Notes(folder)

@@ -19,6 +19,12 @@ class Transaction:
         #: Run after the commit and before the next transaction, to keep memory in step with disk.
         self.then: list[Callable[[], None]] = []
 
+    def count(self, name: str) -> None:
+        self.execute(
+            "INSERT INTO counters VALUES (?, 1) ON CONFLICT DO UPDATE SET value = value + 1",
+            (name,),
+        )
+
 
 class Database:
     def __init__(self, folder: Path) -> None:
@@ -72,6 +78,9 @@ class Database:
                 return self._db.execute(sql, parameters).fetchall()
             except sqlite3.Error as error:
                 raise self._failed(error) from None
+
+    def counter(self, name: str) -> int:
+        return sum(n for (n,) in self.query("SELECT value FROM counters WHERE name = ?", name))
 
     def close(self) -> None:
         with self._lock:

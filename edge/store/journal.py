@@ -51,6 +51,14 @@ class Journal:
         if n % PRUNE_EVERY == 0 and stage not in OPEN:
             self._prune(tx)
 
+    def last_request(self, device: str) -> tuple[int, str]:
+        """The request number that Modbus last fired for this device, and its command's id."""
+        rows = self._db.query("SELECT number, id FROM requests WHERE device = ?", device)
+        return next(iter(rows), (0, ""))
+
+    def note_request(self, tx: Transaction, device: str, number: int, command_id: str) -> None:
+        tx.execute("REPLACE INTO requests VALUES (?, ?, ?)", (device, number, command_id))
+
     def _prune(self, tx: Transaction) -> None:
         for stage, kept in REMEMBERED.items():
             tx.execute(

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from enum import IntFlag
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -13,6 +15,13 @@ from protocols.errors import NotStored
 RESULT_RESERVE = 1 << 20
 RECORD_RESERVE = 2 << 20
 ROOM_AGAIN = 0.9  # of the cap; without this gap the alarm would come and go with each record
+
+
+class Reader(IntFlag):
+    """A letter stays until each reader that the config has switched on has taken it."""
+
+    JSON = 1
+    SPARKPLUG = 2
 
 
 class Letter(NamedTuple):
@@ -33,19 +42,28 @@ class OutboxStats(Struct, frozen=True, kw_only=True):
 
 
 class Outbox:
-    def __init__(self, db: Database, cap: int) -> None:
+    def __init__(self, db: Database, cap: int, readers: Reader) -> None:
         self._db = db
         self._cap = cap
+        self._readers = int(readers)
+        #: For each reader, a span of ids that is known to hold nothing for it.
+        self._empty = dict.fromkeys(Reader, (0, 0))
+        with suppress(NotStored), db.transaction() as tx:  # they waited for a reader now off
+            tx.execute("DELETE FROM outbox WHERE taken & ?1 = ?1", (self._readers,))
         sums = "SELECT count(*), total(length(payload)), coalesce(max(id), 0) FROM outbox"
         ((depth, size, last),) = db.query(sums)
         self._depth: int = depth
         self._bytes = int(size)
         #: Counted here, because SQLite would reuse the ids of an emptied table.
-        self._last_id: int = last
-        self._drops: int = dict(db.query("SELECT name, value FROM counters")).get("drops", 0)
+        self.last_id: int = last
+        self._drops = db.counter("drops")
         self.full = self._bytes >= cap
-        #: Called, on any thread, when there is something new.
-        self.on_add: Callable[[], None] = lambda: None
+        #: Each is called, on any thread, when there is something new.
+        self.watchers: list[Callable[[], None]] = []
+
+    def ring(self) -> None:
+        for watcher in self.watchers:
+            watcher()
 
     def add_records(self, tx: Transaction, device: str, items: Sequence[tuple[str, bytes]]) -> None:
         """Take routes with their payloads. A record is refused, so never dropped."""
@@ -59,23 +77,36 @@ class Outbox:
         if self._bytes < self._cap + RESULT_RESERVE:
             self._add(tx, device, "result", payload)
             return
-        tx.execute(
-            "INSERT INTO counters VALUES ('drops', 1) ON CONFLICT DO UPDATE SET value = value + 1"
-        )
+        tx.count("drops")
         tx.then.append(self._count_drop)
 
-    def after(self, letter_id: int, limit: int) -> list[Letter]:
-        if letter_id >= self._last_id:
+    def after(self, letter_id: int, limit: int, reader: Reader = Reader.JSON) -> list[Letter]:
+        last, (first_empty, last_empty) = self.last_id, self._empty[reader]
+        start = max(letter_id, last_empty) if letter_id >= first_empty else letter_id
+        if start >= last:
             return []
-        sql = "SELECT id, device, route, payload FROM outbox WHERE id > ? ORDER BY id LIMIT ?"
-        return [Letter(*row) for row in self._db.query(sql, letter_id, limit)]
+        rows = self._db.query(
+            "SELECT id, device, route, payload FROM outbox WHERE id > ? AND NOT taken & ? "
+            "ORDER BY id LIMIT ?",
+            *(start, int(reader), limit),
+        )
+        if not rows:
+            self._empty[reader] = letter_id, last
+        return [Letter(*row) for row in rows]
 
-    def remove(self, letters: Collection[Letter]) -> None:
+    def remove(self, ids: Collection[int], reader: Reader = Reader.JSON) -> None:
         """Not durable: after a power cut a letter is sent again, which its id makes harmless."""
+        listed = "id IN (SELECT value FROM json_each(:ids))"
+        values = {"ids": str(list(ids)), "reader": int(reader), "all": self._readers}
         with self._db.transaction(durable=False) as tx:
-            tx.executemany("DELETE FROM outbox WHERE id = ?", [(letter.id,) for letter in letters])
-            size = sum(len(letter.payload) for letter in letters)
-            tx.then.append(lambda: self._count(-len(letters), -size))
+            sizes = tx.execute(
+                f"DELETE FROM outbox WHERE {listed} AND (taken | :reader) & :all = :all "
+                "RETURNING length(payload)",
+                values,
+            ).fetchall()
+            if len(sizes) < len(ids):
+                tx.execute(f"UPDATE outbox SET taken = taken | :reader WHERE {listed}", values)
+            tx.then.append(lambda: self._count(-len(sizes), -sum(size for (size,) in sizes)))
 
     def stats(self) -> OutboxStats:
         oldest = "SELECT stored FROM outbox ORDER BY id LIMIT 1"
@@ -89,9 +120,9 @@ class Outbox:
         )
 
     def _add(self, tx: Transaction, device: str, route: str, payload: bytes) -> None:
-        self._last_id += 1
-        row = self._last_id, device, route, time.time(), payload
-        tx.execute("INSERT INTO outbox VALUES (?, ?, ?, ?, ?)", row)
+        self.last_id += 1
+        row = self.last_id, device, route, time.time(), payload
+        tx.execute("INSERT INTO outbox VALUES (?, ?, ?, ?, 0, ?)", row)
         tx.then.append(lambda: self._count(1, len(payload)))
 
     def _count(self, letters: int, size: int) -> None:
@@ -99,7 +130,7 @@ class Outbox:
         self._bytes += size
         self.full = self._bytes >= self._cap * (ROOM_AGAIN if self.full else 1)
         if letters > 0:
-            self.on_add()
+            self.ring()
 
     def _count_drop(self) -> None:
         self._drops += 1

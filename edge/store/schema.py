@@ -20,6 +20,7 @@ STEPS = (
         device TEXT NOT NULL,
         route TEXT NOT NULL,
         stored REAL NOT NULL,
+        taken INTEGER NOT NULL,
         payload BLOB NOT NULL
     );
     CREATE TABLE journal (
@@ -34,10 +35,11 @@ STEPS = (
     );
     CREATE INDEX journal_stage ON journal (stage);
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
+    CREATE TABLE requests (device TEXT PRIMARY KEY, number INTEGER NOT NULL, id TEXT NOT NULL);
     """,
 )
 VERSION = len(STEPS)
-TABLES = ("outbox", "devices", "journal", "counters")
+TABLES = ("outbox", "devices", "journal", "counters", "requests")
 
 
 def version_of(db: sqlite3.Connection) -> int:

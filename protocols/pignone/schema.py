@@ -1,11 +1,22 @@
 """What a dispenser shows to the plant: its points, events and commands."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from protocols.declaration import Activity, Command, Event, Material, Point, Register, Table
+from protocols.declaration import (
+    Activity,
+    Block,
+    Command,
+    Event,
+    Material,
+    Point,
+    Register,
+    Table,
+    Value,
+)
 from protocols.pignone.settings import Settings
 
 #: In the order of their Modbus numbers.
@@ -94,21 +105,6 @@ EVENTS = (
     Event("lapsed", Lapsed),
 )
 
-COMMANDS = (
-    Command("authorize", "Allow one delivery, now or at the next lift.", Authorize, "start"),
-    Command("cancel", "Withdraw an authorization that still waits for the nozzle."),
-    Command("stop", "Block the head at once, until `unblock`.", kind="stop"),
-    Command("unblock", "Lift a stop.", kind="start"),
-    Command("reset", "Clear the head's error.", kind="start"),
-    Command("pause", "Suspend the delivery. Needs the feature `pause`.", kind="stop"),
-    Command("resume", "Go on after `pause`.", kind="start"),
-    Command("set_prices", "Set prices with the nozzle in, and read them back.", SetPrices),
-    Command("read_totals", "Read the totalizers now, and compare them with the sales."),
-    Command("set_discount", "Set a passing price. Needs the feature `discount`.", SetDiscount),
-    Command("block_nozzle", "Lock one nozzle. Needs the feature `nozzle_block`.", OneNozzle),
-    Command("unblock_nozzle", "Undo `block_nozzle`.", OneNozzle),
-)
-
 
 class _Figures:
     """Makes decimal points with the units and decimals of one device."""
@@ -165,3 +161,73 @@ def record_points(settings: Settings) -> list[Point]:
         figure("sale.price", "price", 116, "Price of the last sale."),
         Point("sale.nozzle", "int", "Nozzle of the last sale.", Register(118, "uint16")),
     ]
+
+
+def _authorize_block(settings: Settings) -> list[Point]:
+    figure = _Figures(settings)
+    return [
+        figure("amount", "amount", 1002, "Stop at this amount; 0 for none."),
+        figure("volume", "volume", 1004, "Stop at this volume; 0 for none."),
+        Point("nozzle", "int", "Enable only this nozzle; 0 for any.", Register(1006, "uint16")),
+        figure("price", "price", 1008, "Enable only at this price; 0 for any."),
+    ]
+
+
+def _prices_block(settings: Settings) -> list[Point]:
+    figure = _Figures(settings)
+    return [
+        figure(f"price_{n}", "price", 1000 + 2 * n, "0 leaves it as it is.") for n in range(1, 7)
+    ]
+
+
+def _given_prices(_: Settings, values: Mapping[str, Value]) -> dict[str, object]:
+    return {"prices": {name[-1]: price for name, price in values.items() if price}}
+
+
+def _discount_block(settings: Settings) -> list[Point]:
+    return [_Figures(settings)("price", "price", 1002, "0 ends the discount.")]
+
+
+def _nozzle_block(_: Settings) -> list[Point]:
+    return [Point("nozzle", "int", "Its number.", Register(1002, "uint16"))]
+
+
+COMMANDS = (
+    Command(
+        "authorize",
+        "Allow one delivery, now or at the next lift.",
+        Authorize,
+        "start",
+        Block(1, _authorize_block),
+    ),
+    Command("cancel", "Withdraw an authorization that still waits for the nozzle.", block=Block(2)),
+    Command("stop", "Block the head at once, until `unblock`.", kind="stop", block=Block(3)),
+    Command("unblock", "Lift a stop.", kind="start", block=Block(4)),
+    Command("reset", "Clear the head's error.", kind="start", block=Block(5)),
+    Command(
+        "pause", "Suspend the delivery. Needs the feature `pause`.", kind="stop", block=Block(6)
+    ),
+    Command("resume", "Go on after `pause`.", kind="start", block=Block(7)),
+    Command(
+        "set_prices",
+        "Set prices with the nozzle in, and read them back.",
+        SetPrices,
+        block=Block(8, _prices_block, _given_prices),
+    ),
+    Command(
+        "read_totals", "Read the totalizers now, and compare them with the sales.", block=Block(9)
+    ),
+    Command(
+        "set_discount",
+        "Set a passing price. Needs the feature `discount`.",
+        SetDiscount,
+        block=Block(10, _discount_block),
+    ),
+    Command(
+        "block_nozzle",
+        "Lock one nozzle. Needs the feature `nozzle_block`.",
+        OneNozzle,
+        block=Block(11, _nozzle_block),
+    ),
+    Command("unblock_nozzle", "Undo `block_nozzle`.", OneNozzle, block=Block(12, _nozzle_block)),
+)

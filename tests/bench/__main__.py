@@ -7,11 +7,17 @@ from pathlib import Path
 
 from tests.system.site import Site
 
-names = sys.argv[1:] or sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py"))
-missed = False
-for name in names:
-    with tempfile.TemporaryDirectory() as folder, Site(Path(folder)) as site:
-        for what, figure, met in import_module(f"tests.bench.{name}").measure(site):
-            print(f"{'' if met is None else 'ok' if met else 'MISSED':6} {what}: {figure}")
-            missed |= met is False
-sys.exit(missed)
+
+def main(names):
+    missed = False
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder, Site(Path(folder)) as site:
+            for what, figure, met in import_module(f"tests.bench.{name}").measure(site):
+                print(f"{'' if met is None else 'ok' if met else 'MISSED':6} {what}: {figure}")
+                missed |= met is False
+    return missed
+
+
+if __name__ == "__main__":
+    every = sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py"))
+    sys.exit(main(sys.argv[1:] or every))

@@ -15,6 +15,7 @@ HEADS = 16
 SECONDS = 300  # long enough to take in each head's periodic audit
 BYTE_TIME = 11 / 2400
 STATUS_BYTES = 2 + 3
+FIRST_HEAD = b"\x00\x09"  # its status request
 BARE = "import sqlite3, serial, paho.mqtt.client, pymodbus.server; input()"
 
 
@@ -22,7 +23,8 @@ def peak_megabytes(pid):
     return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
 
 
-def measure(site):
+def idle_heads(site):
+    """Start the site. Returns the forecourt, and a list that grows by each exchange."""
     site.configure(pumps(HEADS))
     forecourt = Forecourt({n: SimulatedHead() for n in range(1, HEADS + 1)})
     exchanges = []
@@ -38,13 +40,18 @@ def measure(site):
     for n in range(1, HEADS + 1):
         scada.wait_state(f"pump-{n}")
     assert mbpoll(site.modbus_port, 1, 0) == [1]
+    return forecourt, exchanges
+
+
+def measure(site):
+    forecourt, exchanges = idle_heads(site)
     with subprocess.Popen([sys.executable, "-c", BARE], stdin=subprocess.PIPE) as bare:
         exchanges.clear()
         time.sleep(SECONDS)
         floor = peak_megabytes(bare.pid)
         bare.communicate(b"\n")
 
-    starts = [n for n, (_, frame, _) in enumerate(exchanges) if frame == b"\x00\x09"]
+    starts = [n for n, (_, frame, _) in enumerate(exchanges) if frame == FIRST_HEAD]
     rounds, span = len(starts) - 1, exchanges[starts[0] : starts[-1]]
     took = (exchanges[starts[-1]][0] - span[0][0]) / rounds
     ideal = HEADS * (STATUS_BYTES * BYTE_TIME + forecourt.answer_time)

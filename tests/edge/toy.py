@@ -9,9 +9,9 @@ from msgspec import Meta, Struct
 
 from edge.config import Config, DeviceConfig, LineConfig
 from edge.runtime import Bridge
-from edge.store import CommandRef
+from edge.store import CommandRef, Reader
 from protocols.contract import Accepted, Driver, Outcome
-from protocols.declaration import Command, Declaration, Event, Point, Register, Table
+from protocols.declaration import Block, Command, Declaration, Event, Point, Register, Table
 
 
 class Clock:
@@ -71,6 +71,7 @@ class Mixer(Driver):
 
     def mix(self, args):
         self.ping(args)
+        self.litres = args.litres
         self.work = Work(self.host.command_id)
         self.host.commit(self.work)
         return Accepted()
@@ -82,6 +83,7 @@ class Mixer(Driver):
     halt = purge = ping
 
 
+LITRES = Point("litres", "int", "", Register(1002, "uint32"))
 TOY = Declaration(
     name="toy",
     settings=Table,
@@ -91,10 +93,10 @@ TOY = Declaration(
     record_points=lambda _: [Point("mixed.litres", "decimal", "", Register(18, "uint16", 2))],
     events=(Event("mixed", Mixed),),
     commands=(
-        Command("mix", "", Mix, "start"),
-        Command("halt", "", kind="stop"),
+        Command("mix", "", Mix, "start", Block(1, lambda _: [LITRES])),
+        Command("halt", "", kind="stop", block=Block(2)),
         Command("ping", ""),
-        Command("purge", ""),
+        Command("purge", "", block=Block(4)),
     ),
 )
 
@@ -148,7 +150,7 @@ class Plant:
         return [brief(result) for result in self.sent("result", device)]
 
     def notices(self):
-        return [brief(json.loads(result)) for _, result in self.bridge.results.notices]
+        return [brief(json.loads(result)) for _, result in self.bridge.results.notices[Reader.JSON]]
 
     def disk_fails(self, failing=True):
         self.store.query(f"PRAGMA query_only = {int(failing)}")

@@ -18,7 +18,8 @@ def pumps(count=1, line='serial = "bus"', device=""):
 def one_pump(site, line='serial = "bus"', device="", **tables):
     site.configure(pumps(1, line, device), **tables)
     head = SimulatedHead()
-    site.rig(Forecourt({1: head}))
+    site.forecourt = Forecourt({1: head})
+    site.rig(site.forecourt)
     return head
 
 

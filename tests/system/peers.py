@@ -7,7 +7,7 @@ import shutil
 import socket
 import subprocess
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 from itertools import cycle
 
@@ -166,11 +166,20 @@ class Scada:
         return self.wait_result(device, self.post(device, command, args, **envelope))
 
 
-def mbpoll(port, unit, address, *options):
-    """The values that mbpoll prints, or its complaint. Addresses are zero-based."""
-    command = [program("mbpoll"), "-1", "-0", "-o", "5", "-p", port, "-a", unit, "-r", address]
-    ran = subprocess.run(
-        [*map(str, [*command, *options]), "127.0.0.1"], capture_output=True, text=True
-    )
+def mbpoll(where, unit, address, *options, write=()):
+    """The values that mbpoll prints, or its complaint. `where` is a TCP port or a serial one."""
+    tcp = isinstance(where, int)
+    link = ("-p", where, "127.0.0.1") if tcp else ("-m", "rtu", "-P", "none", where)
+    command = [program("mbpoll"), "-1", "-0", "-o", "5", "-a", unit, "-r", address, *options]
+    ran = subprocess.run(list(map(str, [*command, *link, *write])), capture_output=True, text=True)
     values = re.findall(r"^\[\d+\]:\s+(\S+)", ran.stdout, re.MULTILINE)
     return [Decimal(value) for value in values] or ran.stderr
+
+
+@contextmanager
+def running(*command):
+    with subprocess.Popen(list(map(str, command))) as process:
+        try:
+            yield
+        finally:
+            process.kill()

@@ -85,15 +85,17 @@ class Site(ExitStack):
         path = self.folder / "bridge.log"
         return path.read_text(errors="replace") if path.exists() else ""
 
-    def registers(self, device, *names):
-        """Read values with mbpoll, knowing only what `map` prints."""
+    def map(self, device):
         table = csv.DictReader(plantbridge("map", self.path).stdout.splitlines())
-        rows = {row["name"]: row for row in table if row["device"] == device}
-        values = []
+        return {row["name"]: row for row in table if row["device"] == device}
+
+    def registers(self, device, *names, where=None):
+        """Read values with mbpoll, knowing only what `map` prints."""
+        rows, values = self.map(device), []
         for row in (rows[name] for name in names):
             form = {"float32": "4:float", "uint32": "4:int", "int32": "4:int"}.get(row["type"])
             options = ("-t", form, "-B") if form else ("-c", row["words"])
-            words = mbpoll(self.modbus_port, row["unit"], row["address"], *options)
+            words = mbpoll(where or self.modbus_port, row["unit"], row["address"], *options)
             assert isinstance(words, list), words
             raw = sum(word * 65536**n for n, word in enumerate(reversed(words)))
             values.append(raw * Decimal(row["scale"]))

@@ -1,8 +1,5 @@
 """Ports that are missing, unplugged, echoing or far away."""
 
-import subprocess
-from contextlib import contextmanager
-
 from msgspec.structs import replace
 
 from edge.config import load
@@ -11,16 +8,7 @@ from edge.simulation import Rig
 from protocols.pignone.simulated_head import SimulatedHead
 from protocols.pignone.simulator import Forecourt
 from tests.system.forecourt import pumps
-from tests.system.peers import free_port, listening, mbpoll, program, until
-
-
-@contextmanager
-def running(*command):
-    with subprocess.Popen(list(map(str, command))) as process:
-        try:
-            yield
-        finally:
-            process.kill()
+from tests.system.peers import free_port, listening, mbpoll, program, running, until
 
 
 def diagnosis(scada, device="pump-1"):

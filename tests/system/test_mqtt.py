@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import subprocess
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -12,6 +13,22 @@ import trustme
 from protocols.pignone.wire import Order
 from tests.system.forecourt import fill_up, one_pump
 from tests.system.peers import EmbeddedBroker, Mosquitto, program, until
+
+
+def certificates(folder, ca, server, client_ca, common_name="box"):
+    """Writes the files of both sides, and returns the bridge's keys for them."""
+    for name in ("ca.pem", "trusted.pem"):
+        ca.cert_pem.write_to_path(folder / name)
+    server.private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
+    client = client_ca.issue_cert("box.example", common_name=common_name)
+    client.cert_chain_pems[0].write_to_path(folder / "box.pem")
+    client.private_key_pem.write_to_path(folder / "box.key")
+    return 'ca_file = "trusted.pem"\ncert_file = "box.pem"\nkey_file = "box.key"\n'
+
+
+def tls_listener(folder):
+    files = f"cafile {folder}/ca.pem\ncertfile {folder}/server.pem\nkeyfile {folder}/server.pem"
+    return f"{files}\nrequire_certificate true"
 
 
 def test_payloads_fit_what_meta_declares(site):
@@ -117,9 +134,14 @@ def test_a_broker_without_mqtt_5_is_served_in_3_1_1(site):
 
 def test_a_publish_that_the_broker_refuses_stays_in_the_outbox(site):
     acl = site.folder / "acl"
-    acl.write_text("topic readwrite #\ntopic deny plantbridge/test/+/event/#\n")
-    site.broker = Mosquitto(site.folder, f"allow_anonymous true\nacl_file {acl}")
-    head = one_pump(site)
+    example = (Path(__file__).parents[2] / "config/mosquitto.acl").read_text()
+    acl.write_text(example.replace("/+/event/+", "/+/evnet/+"))
+    ca = trustme.CA()
+    login = certificates(site.folder, ca, ca.issue_cert("127.0.0.1"), ca, common_name="test")
+    site.broker = Mosquitto(
+        site.folder, f"{tls_listener(site.folder)}\nuse_identity_as_username true\nacl_file {acl}"
+    )
+    head = one_pump(site, scheme="mqtts", mqtt=login)
     scada = site.up()
     scada.wait_state("pump-1")
     head.low.add(1)
@@ -129,7 +151,7 @@ def test_a_publish_that_the_broker_refuses_stays_in_the_outbox(site):
     assert scada.command("pump-1", "read_totals")["status"] == "done"  # other topics go on
     assert scada.events("pump-1") == []
 
-    acl.write_text("topic readwrite #\n")
+    acl.write_text(example)
     site.broker.process.send_signal(signal.SIGHUP)
     assert [alarm["seq"] for alarm in scada.wait_events("pump-1", "alarm", 2)] == [1, 2]
     scada.wait_status(lambda status: not (status["alarms"] or status["outbox"]["depth"]))
@@ -147,23 +169,15 @@ def test_a_publish_that_the_broker_refuses_stays_in_the_outbox(site):
 )
 def test_tls_with_client_certificate_and_password(site, fault, cause):
     folder, ca, secret = site.folder, trustme.CA(), "pässword-s3cret"
-    ca.cert_pem.write_to_path(folder / "ca.pem")
-    (trustme.CA() if fault == "authority" else ca).cert_pem.write_to_path(folder / "trusted.pem")
     server = ca.issue_cert("broker.example" if fault == "host" else "127.0.0.1")
-    server.private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
-    client = (trustme.CA() if fault == "client" else ca).issue_cert("box.example")
-    client.cert_chain_pems[0].write_to_path(folder / "box.pem")
-    client.private_key_pem.write_to_path(folder / "box.key")
+    login = certificates(folder, ca, server, trustme.CA() if fault == "client" else ca)
+    if fault == "authority":
+        trustme.CA().cert_pem.write_to_path(folder / "trusted.pem")
     users = [program("mosquitto_passwd"), "-b", "-c", folder / "users", "box", secret]
     subprocess.run(users, check=True)
     (folder / "password").write_text(secret + "x" * (fault == "password") + "\r\n", "utf-16")
-    site.broker = Mosquitto(
-        folder,
-        f"cafile {folder}/ca.pem\ncertfile {folder}/server.pem\nkeyfile {folder}/server.pem\n"
-        f"require_certificate true\npassword_file {folder}/users",
-    )
-    login = 'username = "box"\npassword_file = "password"\nca_file = "trusted.pem"\n'
-    one_pump(site, scheme="mqtts", mqtt=login + 'cert_file = "box.pem"\nkey_file = "box.key"')
+    site.broker = Mosquitto(folder, f"{tls_listener(folder)}\npassword_file {folder}/users")
+    one_pump(site, scheme="mqtts", mqtt=login + 'username = "box"\npassword_file = "password"')
     site.broker.start()
     site.start()
 

@@ -122,6 +122,11 @@ def test_all_errors_come_at_once(tmp_path):
         (":5020", ":70000", "modbus.listen: must be host:port"),
         (':5020"', ':5020"\nallow_write = ["10.0.0.1/8"]', "modbus.allow_write"),
         ('serial = "/dev/ttyAMA0"', 'tcp = "127.0.0.1:1"', 'serial = "socket://host:port"'),
+        (':5020"', ':5020"\nrtu.serial = "/dev/ttyAMA0"', "line forecourt has this port"),
+        (':5020"', ':5020"\nrtu = {serial = "x", baut = 1}', 'did you mean "baud"?'),
+        ("[modbus]", "json = false\n[modbus]", "nothing would be published"),
+        ("[modbus]", '[sparkplug]\ngroup = "a/b"\n[modbus]', "sparkplug.group"),
+        ('AMA0"', 'AMA0"\nlocal_port = 1', "is for udp lines only"),
         ('serial = "/dev/ttyAMA0"', "", "needs exactly one of serial, udp, tcp, folder"),
         ("/dev/ttyAMA0", "socket://127.0.0.1", "must be host:port"),
         ("/dev/ttyAMA0", "loop://", "must be a path, socket://"),
@@ -179,6 +184,13 @@ def test_a_password_is_read_from_its_file_and_shows_in_no_repr(tmp_path):
     config = read(tmp_path, SITE.replace("[modbus]", login))
     assert config.broker.password == " s3cret "
     assert "s3cret" not in repr(config)
+
+
+def test_a_secret_is_taken_from_the_service_s_credentials(tmp_path, monkeypatch):
+    (tmp_path / "secrets_pw").write_text("handed over")
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    login = 'username = "box"\npassword_file = "secrets/pw"\n[modbus]'
+    assert read(tmp_path, SITE.replace("[modbus]", login)).broker.password == "handed over"
 
 
 @pytest.mark.parametrize(

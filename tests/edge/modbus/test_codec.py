@@ -1,8 +1,10 @@
 from decimal import Decimal
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from edge.modbus.codec import encode
+from edge.modbus.codec import decode, encode
 from protocols.declaration import Point, Register
 
 
@@ -37,3 +39,36 @@ def test_numbers(kind, decimals, value, words):
 def test_text_is_never_cut_or_swapped(value, words):
     point = Point("x", "text", "", Register(16, "string", length=4))
     assert encode(point, value, low_word_first=True) == words
+
+
+@given(st.integers(-(2**31) + 1, 2**31 - 1), st.integers(0, 4), st.booleans())
+def test_what_is_read_can_be_written_in_either_word_order(count, decimals, low_first):
+    point, value = Point("x", "decimal", "", Register(16, "int32", decimals)), Decimal(count)
+    value = value.scaleb(-decimals)
+    assert decode(point, encode(point, value, low_first), low_first) == value
+
+
+@pytest.mark.parametrize("text", ["7.29", "-0.1", "230", "1500000"])
+def test_a_written_float_is_the_decimal_that_was_meant(text):
+    point = Point("x", "decimal", "", Register(16, "float32"))
+    assert str(decode(point, encode(point, Decimal(text)))) == text
+
+
+def test_written_text_ends_at_a_null_and_loses_its_padding():
+    point = Point("x", "text", "", Register(16, "string", length=6))
+    assert decode(point, [0x3030, 0x3720, 0x0041], low_word_first=True) == "007"
+
+
+@pytest.mark.parametrize(
+    ("point", "words"),
+    [
+        (Point("x", "int", "", Register(16, "uint16")), [0xFFFF]),
+        (Point("x", "bool", "", Register(16, "uint16")), [2]),
+        (Point("x", "enum", "", Register(16, "uint16"), values=("a",)), [1]),
+        (Point("x", "decimal", "", Register(16, "float32")), [0x7F80, 0]),
+        (Point("x", "text", "", Register(16, "string", length=2)), [0xFFFE]),
+    ],
+)
+def test_registers_that_hold_no_value_are_refused(point, words):
+    with pytest.raises(ValueError, match=r"marker|must be|decode"):
+        decode(point, words)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from edge import payload
 from edge.mqtt import commands
 from edge.mqtt.connection import Incoming
+from edge.store import Reader
 from tests.edge.toy import Plant
 
 
@@ -73,7 +74,7 @@ def test_any_bytes_get_exactly_one_answer(tmp_path):
 
     @given(st.lists(st.sampled_from(pieces), max_size=12).map(b"".join))
     def answered(body):
-        plant.bridge.results.notices.clear()
+        plant.bridge.results.notices[Reader.JSON].clear()
         before = len(plant.outcomes())
         take(plant, body)
         assert len(plant.outcomes()) - before + len(plant.notices()) == 1

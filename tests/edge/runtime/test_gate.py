@@ -187,7 +187,7 @@ def test_a_full_outbox_starts_no_work_and_raises_an_alarm_until_it_drains(tmp_pa
     assert [(e["data"]["code"], e["data"]["active"]) for e in plant.sent("event")] == [
         ("outbox_full", True)
     ]
-    plant.store.outbox.remove(plant.store.outbox.after(0, 99))
+    plant.store.outbox.remove(range(99))
     plant.run(1)
     assert [(e["seq"], e["data"]["active"]) for e in plant.sent("event")] == [(2, False)]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from edge.store import CommandRef, DeviceState, Letter, Store, StoreError, journal, outbox
+from edge.store import CommandRef, DeviceState, Letter, Reader, Store, StoreError, journal, outbox
 from protocols.errors import NotStored
 
 
@@ -24,6 +24,7 @@ def test_a_store_of_format_1_opens_whole(tmp_path):
     with opened(tmp_path) as store:
         assert store.outbox.after(0, 9) == [Letter(90, "pump-1", "event/sale", b'{"seq":41}')]
         assert store.outbox.stats().drops == 3
+        assert store.journal.last_request("pump-1") == (12, "7")
         assert store.journal.find("pump-1", "7") == (("pump-1", 7, "stop"), "done", b'{"id":7}')
         assert store.states.load("pump-1", "pignone") == DeviceState(
             protocol="pignone",
@@ -48,7 +49,7 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
 def test_records_are_committed_with_a_full_sync(tmp_path):
     with opened(tmp_path) as store:
         add(store, b"1")
-        store.outbox.remove(store.outbox.after(0, 1))
+        store.outbox.remove([1])
         with store.transaction():
             assert store.query("PRAGMA synchronous") == [(2,)]
             assert store.query("PRAGMA journal_mode") == [("wal",)]
@@ -97,6 +98,22 @@ def test_past_its_reserves_the_outbox_counts_dropped_results_and_refuses_records
         assert store.outbox.stats().drops == 1
     with opened(tmp_path) as store:
         assert (store.outbox.stats().depth, store.outbox.stats().drops) == (2, 1)
+
+
+def test_a_letter_stays_until_each_reader_has_it_and_no_config_change_loses_it(tmp_path):
+    def waiting(reader):
+        return [letter.id for letter in store.outbox.after(0, 9, reader)]
+
+    with closing(Store(tmp_path, 99, Reader.JSON | Reader.SPARKPLUG)) as store:
+        add(store, b"1", b"2", b"3")
+        store.outbox.remove([1, 2, 3], Reader.JSON)
+        store.outbox.remove([1], Reader.SPARKPLUG)
+        assert (waiting(Reader.JSON), waiting(Reader.SPARKPLUG)) == ([], [2, 3])
+        add(store, b"4", b"5")
+        store.outbox.remove([4], Reader.SPARKPLUG)
+        assert (waiting(Reader.JSON), store.outbox.stats().depth) == ([4, 5], 4)
+    with opened(tmp_path) as store:
+        assert (waiting(Reader.JSON), store.outbox.stats().bytes) == ([4, 5], 2)
 
 
 def test_a_flood_of_rejections_pushes_out_no_command_that_ran(tmp_path, monkeypatch):
