@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 TAHU = tests/system/tahu
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench reference clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/plantbridge demo
@@ -20,6 +20,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 
 bench: $(VENV)/.has-test
 	$(BIN)/python -m tests.bench
+
+reference: $(VENV)/.has-test
+	$(BIN)/plantbridge reference docs/reference
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info $(TAHU)/node_modules

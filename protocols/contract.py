@@ -96,6 +96,10 @@ class Host(Protocol):
         """The id of the command being run."""
 
     @property
+    def time_left(self) -> float:
+        """Seconds in which the command being run may still reach the device without being late."""
+
+    @property
     def has_room(self) -> bool:
         """False while the outbox is full: start no work, and let the device hold its records."""
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 Value = bool | int | Decimal | str | None
-LinkKind = Literal["serial", "udp", "tcp", "folder"]
+LinkKind = Literal["serial", "udp", "tcp", "folder", "gpio"]
 Parity = Literal["none", "odd", "even"]
 Activity = Literal["idle", "running", "attention", "fault"]
 

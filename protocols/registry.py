@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from protocols.declaration import Declaration
+from protocols.service import Service
 from protocols.simulation import Simulation
 
 PACKAGES = {
@@ -17,4 +18,9 @@ def declaration(name: str) -> Declaration:
 
 def simulation(name: str) -> Simulation:
     found: Simulation = import_module(f"{PACKAGES[name]}.simulator").SIMULATION
+    return found
+
+
+def service(name: str) -> Service:
+    found: Service = import_module(f"{PACKAGES[name]}.service").SERVICE
     return found

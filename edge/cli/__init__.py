@@ -2,21 +2,42 @@
 
 import io
 import sys
+from importlib import import_module
 
 import click
 
 from edge import __version__
-from edge.cli.check import check, register_map
-from edge.cli.demo import demo
-from edge.cli.run import run
-from edge.cli.send import send
-from edge.cli.simulate import simulate
+
+#: Each command's module and function. Only the one that runs is imported, to spare memory.
+COMMANDS = {
+    "check": "check.check",
+    "decode": "trace.decode",
+    "demo": "demo.demo",
+    "map": "check.register_map",
+    "reference": "reference.reference",
+    "run": "run.run",
+    "scan": "scan.scan",
+    "schema": "reference.schema",
+    "send": "send.send",
+    "simulate": "simulate.simulate",
+    "status": "status.status",
+    "trace": "trace.trace",
+}
 
 
-@click.group(
-    commands=[check, demo, register_map, run, send, simulate],
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+class LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module, function = COMMANDS[cmd_name].split(".")
+        command: click.Command = getattr(import_module(f"edge.cli.{module}"), function)
+        return command
+
+
+@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="plantbridge")
 def main() -> None:
     """Bridges old dispensing and batching equipment to MQTT and Modbus."""

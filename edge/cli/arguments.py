@@ -6,15 +6,17 @@ import click
 
 from edge.config import Config, ConfigError, load
 
+CONFIG_PATH = click.Path(path_type=Path, readable=False)
 
-def _load(context: click.Context, _: click.Parameter, path: Path) -> Config:
+
+def checked(path: Path) -> Config:
     try:
         return load(path)
     except ConfigError as error:
         click.echo(error, err=True)
-        context.exit(2)
+        raise click.exceptions.Exit(2) from None
 
 
 config_argument = click.argument(
-    "config", type=click.Path(path_type=Path, readable=False), callback=_load
+    "config", type=CONFIG_PATH, callback=lambda _context, _parameter, path: checked(path)
 )

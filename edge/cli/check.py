@@ -24,6 +24,8 @@ def check(config: Config) -> None:
         click.echo(f"modbus {config.modbus.listen}")
     if config.modbus and config.modbus.rtu:
         click.echo(_line(config.modbus.rtu).removeprefix("line "))
+    if config.web:
+        click.echo(f"web http://{config.web.listen}/")
     for line in config.lines:
         click.echo(_line(line))
         for device in line.devices:

@@ -17,9 +17,10 @@ from typing import Any
 import click
 
 from edge import payload
-from edge.cli.process import Termination, start_logging
+from edge.cli.process import Signals, start_logging
 from edge.cli.simulate import start_equipment
 from edge.config import Config, load
+from edge.config.writing import write_toml
 from protocols import registry
 
 MAX_LINE = 150
@@ -32,7 +33,7 @@ def demo(seconds: float | None) -> None:
     from edge.simulation import SimulationError
     from edge.simulation.broker import embedded_broker
 
-    termination = Termination()
+    signals = Signals()
     start_logging(logging.WARNING)
     with ExitStack() as running:
         folder = running.enter_context(tempfile.TemporaryDirectory(prefix="plantbridge-demo-"))
@@ -45,7 +46,7 @@ def demo(seconds: float | None) -> None:
         config = load(path)
         start_equipment(config, 1, running)
         _introduce(config, path)
-        _watch(config, path, termination, monotonic() + seconds if seconds is not None else None)
+        _watch(config, path, signals, monotonic() + seconds if seconds is not None else None)
 
 
 def _free_port(wanted: int = 0) -> int:
@@ -63,6 +64,7 @@ def _site(mqtt_port: int, modbus_port: int) -> str:
         "bridge": {"name": "demo", "state_dir": "state"},
         "mqtt": {"url": f"mqtt://127.0.0.1:{mqtt_port}", "version": "3.1.1"},
         "modbus": {"listen": f"127.0.0.1:{modbus_port}", "allow_write": ["127.0.0.1"]},
+        "web": {"listen": f"127.0.0.1:{_free_port(8080)}"},
     }
     units = count(1)
     for protocol in registry.PACKAGES:
@@ -73,22 +75,12 @@ def _site(mqtt_port: int, modbus_port: int) -> str:
         for name, settings in simulation.demo_devices.items():
             common = {"protocol": protocol, "line": line, "modbus_unit": next(units)}
             tables[f"devices.{name}"] = {**common, "commands": ["*"], **settings}
-    return "\n".join(
-        f"[{name}]\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in table.items())
-        for name, table in tables.items()
-    )
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_toml(str(k))} = {_toml(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return payload.encode(value).decode()
+    return write_toml(tables)
 
 
 def _introduce(config: Config, path: Path) -> None:
     assert config.broker
+    assert config.web
     assert config.modbus
     assert config.modbus.listen
     script = Path(sys.executable).with_name("plantbridge")
@@ -96,6 +88,7 @@ def _introduce(config: Config, path: Path) -> None:
     site, broker = shlex.quote(str(path)), config.broker
     lines = [
         "A simulated site is running through the real bridge. Ctrl-C ends it.",
+        f"Its status page is at http://{config.web.listen}/",
         "Paste these into another terminal.",
         "",
         "# Watch everything",
@@ -103,6 +96,9 @@ def _introduce(config: Config, path: Path) -> None:
         "# Read the first device over Modbus, and list all registers",
         f"mbpoll -1 -0 -p {config.modbus.listen.port} -a 1 -r 0 -c 22 127.0.0.1",
         f"{us} map {site}",
+        "# Look inside the bridge",
+        f"{us} status {site}",
+        f"{us} trace {site} {config.devices[0].name}",
     ]
     for simulation in map(registry.simulation, registry.PACKAGES):
         lines += [f"# {simulation.demo_hint}", f"{us} send {site} {simulation.demo_command}"]
@@ -121,7 +117,7 @@ def _bridge(path: Path) -> Iterator[subprocess.Popen[bytes]]:
         process.wait()
 
 
-def _watch(config: Config, path: Path, termination: Termination, until: float | None) -> None:
+def _watch(config: Config, path: Path, signals: Signals, until: float | None) -> None:
     from edge.mqtt.connection import dial
 
     assert config.broker
@@ -130,8 +126,8 @@ def _watch(config: Config, path: Path, termination: Termination, until: float | 
     with closing(dial(config.broker, "demo-watcher")) as connection:
         connection.subscribe(f"{root}/#", lambda _: None)
         with _bridge(path) as process:
-            while not termination.wait(0) and (until is None or monotonic() < until):
-                if process.poll() and not termination.wait(0.2):
+            while not signals.wait(0) and (until is None or monotonic() < until):
+                if process.poll() and not signals.wait(0.2):
                     log = path.with_name("bridge.log").read_text(encoding="utf-8")
                     raise click.ClickException(f"the bridge ended:\n{log}")
                 for message in connection.pump(0.2):

@@ -13,6 +13,11 @@ ALIKE_PER_PERIOD = 3
 LINES_PER_PERIOD = 1000
 
 
+def printable(text: str) -> str:
+    """So that text from equipment or the network cannot forge a line or steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 class RateLimit(logging.Filter):
     """Passes a few of each line, and a bounded number in all, and says how many it left out."""
 
@@ -39,8 +44,7 @@ class RateLimit(logging.Filter):
             left_out, self._left_out = self._left_out, 0
         if left_out:
             text += f" [{left_out} lines left out before this]"
-        # Text from equipment or the network cannot forge a line or steer a terminal.
-        record.msg = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+        record.msg = printable(text)
         record.args = None
         return True
 
@@ -52,13 +56,28 @@ def start_logging(level: int = logging.INFO) -> None:
     logging.basicConfig(level=level, format=f"{stamp}%(levelname)s %(message)s", handlers=[handler])
 
 
-class Termination:
+class Signals:
     """SIGTERM and Ctrl-C, as something to wait for. A handler that takes a lock could hang."""
 
-    def __init__(self) -> None:
-        self._read, write = os.pipe()
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: os.write(write, b"."))
+    def __init__(self, reloads: bool = False) -> None:
+        self._read, self._write = os.pipe()
+        self._ending = self._reload = False
+        for number in (signal.SIGTERM, signal.SIGINT, *[signal.SIGHUP] * reloads):
+            signal.signal(number, self._handle)
 
     def wait(self, timeout: float | None = None) -> bool:
-        return bool(select.select([self._read], [], [], timeout)[0])
+        """True if it is time to end."""
+        if not self._ending and select.select([self._read], [], [], timeout)[0]:
+            os.read(self._read, 4096)
+        return self._ending
+
+    def take_reload(self) -> bool:
+        if not self._reload:
+            return False
+        self._reload = False
+        return True
+
+    def _handle(self, number: int, _: object) -> None:
+        self._reload |= number == signal.SIGHUP
+        self._ending |= number != signal.SIGHUP
+        os.write(self._write, b".")

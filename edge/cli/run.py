@@ -1,14 +1,18 @@
-"""`run`: the bridge with its faces, until SIGTERM."""
+"""`run`: the bridge with its faces, until SIGTERM. SIGHUP reloads the config."""
 
 import logging
 from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 
 import click
 
 from edge import __version__
-from edge.cli.arguments import config_argument
-from edge.cli.process import Termination, start_logging
-from edge.config import Broker, Config, ModbusConfig
+from edge.cli.arguments import CONFIG_PATH, checked
+from edge.cli.faces import Faces
+from edge.cli.process import Signals, start_logging
+from edge.cli.systemd import Systemd
+from edge.config import ConfigError, load
 from edge.runtime import Bridge
 from edge.runtime.supervisor import contain
 from edge.store import StoreError
@@ -17,56 +21,60 @@ from protocols.errors import NotStored
 log = logging.getLogger(__name__)
 
 SUPERVISE_EVERY = 0.5
+REJECTED = "config_rejected"
 
 
 @click.command()
-@config_argument
-def run(config: Config) -> None:
-    """Run the bridge until SIGTERM."""
-    termination = Termination()
+@click.argument("path", metavar="CONFIG", type=CONFIG_PATH)
+def run(path: Path) -> None:
+    """Run the bridge until SIGTERM. SIGHUP reloads the config."""
+    signals, systemd, config = Signals(reloads=True), Systemd(), checked(path)
     start_logging()
-    try:
-        bridge = Bridge(config)
-    except (StoreError, NotStored) as error:
-        raise click.ClickException(str(error)) from None
-    log.info("plantbridge %s: %s, %d devices", __version__, config.name, len(bridge.devices))
-    for warning in config.warnings:
-        log.warning("%s", warning)
     with ExitStack() as running:
-        running.callback(bridge.store.close)
-        if config.modbus:
-            _start_modbus(config.modbus, bridge, running)
-        if config.broker:
-            _start_mqtt(config.broker, bridge, running)
+        try:
+            bridge = Bridge(config)
+            running.callback(bridge.store.close)
+            log.info(
+                "plantbridge %s: %s, %d devices", __version__, config.name, len(config.devices)
+            )
+            for warning in config.warnings:
+                log.warning("%s", warning)
+            faces = Faces(bridge)
+            running.callback(faces.stop)
+            faces.check_addresses(config)
+            faces.start()
+        except (StoreError, NotStored, ConfigError, OSError) as error:
+            raise click.ClickException(str(error)) from None
         bridge.start()
         running.callback(bridge.stop)
-        while not termination.wait(SUPERVISE_EVERY):
-            contain("supervisor", bridge.supervise)
+        running.callback(systemd.tell, "STOPPING=1")
+        systemd.tell("READY=1")
+        while not signals.wait(min(SUPERVISE_EVERY, systemd.feed_every)):
+            if signals.take_reload():
+                with systemd.reloading():
+                    if contain("reload", partial(_reload, path, bridge, faces)):
+                        raise click.ClickException("the reload failed half way; start again")
+            if not contain("supervisor", bridge.supervise) and not bridge.stalled():
+                systemd.feed_watchdog()
             if bridge.store.corrupt:
                 raise click.ClickException("the store is corrupt; the next start sets it aside")
     log.info("stopped")
 
 
-def _start_mqtt(broker: Broker, bridge: Bridge, running: ExitStack) -> None:
-    from edge.mqtt import make_faces
-
-    for face in make_faces(broker, bridge):
-        face.start()
-        running.callback(face.stop)
-
-
-def _start_modbus(config: ModbusConfig, bridge: Bridge, running: ExitStack) -> None:
-    from edge.modbus.rtu import RtuSlave
-    from edge.modbus.server import ModbusFace
-
-    modbus = ModbusFace(config, bridge)
+def _reload(path: Path, bridge: Bridge, faces: Faces) -> None:
     try:
-        modbus.start()
-    except OSError as error:
-        cause = str(error.strerror).partition(" (")[0]
-        raise click.ClickException(f"modbus.listen: cannot have {config.listen}: {cause}") from None
-    running.callback(modbus.stop)
-    if config.rtu:
-        slave = RtuSlave(config.rtu, modbus, bridge.troubles)
-        slave.start()
-        running.callback(slave.stop)
+        config = load(path)
+        if config.state_dir != bridge.config.state_dir:
+            raise ConfigError("bridge.state_dir: changing it needs a restart")
+        faces.stop(keep_for=config)
+        faces.check_addresses(config)
+    except ConfigError as error:
+        for problem in error.problems:
+            log.error("not reloaded: %s", problem)
+        bridge.troubles[REJECTED] = f"the old config stays in force: {error.problems[0]}"
+    else:
+        bridge.troubles.pop(REJECTED, None)
+        for warning in config.warnings:
+            log.warning("%s", warning)
+        log.info("reloaded; lines started anew: %s", ", ".join(bridge.apply(config)) or "none")
+    faces.start()

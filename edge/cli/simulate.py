@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import click
 
 from edge.cli.arguments import config_argument
-from edge.cli.process import Termination, start_logging
+from edge.cli.process import Signals, start_logging
 from edge.config import Config
 
 
@@ -15,14 +15,14 @@ from edge.config import Config
 @click.option("--seed", default=1, show_default=True, help="Decides what the customers do.")
 def simulate(config: Config, seed: int) -> None:
     """Play the equipment of a config, at the far end of its lines."""
-    termination = Termination()
+    signals = Signals()
     start_logging(logging.WARNING)
     with ExitStack() as running:
         start_equipment(config, seed, running)
         for line in config.lines:
             names = ", ".join(device.name for device in line.devices)
             click.echo(f"simulating {names} on {line.target}")
-        termination.wait()
+        signals.wait()
 
 
 def start_equipment(config: Config, seed: int, running: ExitStack) -> None:

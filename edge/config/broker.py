@@ -19,7 +19,9 @@ def read_broker(raw: object, bridge: str, found: Findings) -> Broker | None:
         return None
     for level in table.prefix.split("/"):
         found.name(level, "mqtt.prefix")
-    password = _password(table, found)
+    password = read_password(table.password_file, "mqtt.password_file", found)
+    if table.password_file and table.username is None:
+        found.error("mqtt.password_file", "needs a username beside it")
     scheme, _, place = table.url.partition("://")
     if "@" in place:
         found.error("mqtt.url", "must not hold a login; use username and password_file")
@@ -30,7 +32,7 @@ def read_broker(raw: object, bridge: str, found: Findings) -> Broker | None:
     if scheme == "mqtt" and (keys := [key for key in TLS_KEYS if getattr(table, key)]):
         found.error(f"mqtt.{keys[0]}", "needs a url that begins with mqtts://")
     address = found.address(place.removesuffix("/"), "mqtt.url", PORTS[scheme])
-    tls = _tls(table, found) if scheme == "mqtts" else None
+    tls, tls_files = _tls(table, found) if scheme == "mqtts" else (None, 0)
     if address is None:
         return None
     return Broker(
@@ -41,26 +43,25 @@ def read_broker(raw: object, bridge: str, found: Findings) -> Broker | None:
         username=table.username,
         password=password,
         tls=tls,
+        tls_files=tls_files,
     )
 
 
-def _password(table: MqttTable, found: Findings) -> Secret | None:
-    if table.password_file is None:
+def read_password(name: str | None, where: str, found: Findings) -> Secret | None:
+    if name is None:
         return None
-    if table.username is None:
-        found.error("mqtt.password_file", "needs a username beside it")
-    path = found.secret_path(table.password_file)
+    path = found.secret_path(name)
     try:
         password = read_text(path).strip("\n")
     except ConfigError as error:
-        found.error("mqtt.password_file", f"{path} {error}")
+        found.error(where, f"{path} {error}")
         return None
     if not password or "\n" in password or len(password) > 4096:
-        found.error("mqtt.password_file", f"{path} must hold the password alone, on one line")
+        found.error(where, f"{path} must hold the password alone, on one line")
     return Secret(password)
 
 
-def _tls(table: MqttTable, found: Findings) -> ssl.SSLContext | None:
+def _tls(table: MqttTable, found: Findings) -> tuple[ssl.SSLContext | None, int]:
     paths = {key: found.secret_path(name) for key in TLS_KEYS if (name := getattr(table, key))}
     texts = {}
     for key, path in paths.items():
@@ -69,7 +70,7 @@ def _tls(table: MqttTable, found: Findings) -> ssl.SSLContext | None:
         except ConfigError as error:
             found.error(f"mqtt.{key}", f"{path} {error}")
     if texts.keys() != paths.keys():
-        return None
+        return None, 0
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # verifies the chain and the host's name
     try:
         if "ca_file" in texts:
@@ -90,4 +91,4 @@ def _tls(table: MqttTable, found: Findings) -> ssl.SSLContext | None:
             )
     elif "key_file" in paths:
         found.error("mqtt.key_file", "needs a cert_file beside it")
-    return context
+    return context, hash(tuple(texts.items()))

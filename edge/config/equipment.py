@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable, Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from msgspec import defstruct
 from msgspec.structs import fields
@@ -16,7 +16,7 @@ from edge.validation import show, suggest
 from protocols import registry
 from protocols.declaration import Declaration, LinkKind, Table
 
-KINDS: tuple[LinkKind, ...] = get_args(LinkKind)
+KINDS: tuple[LinkKind, ...] = ("serial", "udp", "tcp", "folder")
 KEYS_OF_KIND = {
     "serial": ("baud", "parity", "local_echo", "rs485", "rs485_rts"),
     "udp": ("local_port",),
@@ -34,13 +34,13 @@ def read_equipment(
         if (device := _read_device(name, raw, raw_lines, found)) is not None:
             members.get(raw["line"], []).append(device)
             everyone.append(device)
-    for name, other, unit in _repeats((d.name, d.modbus_unit) for d in everyone):
+    for name, other, unit in repeats((d.name, d.modbus_unit) for d in everyone):
         found.error(
             f"devices.{name}.modbus_unit", f"{other} has unit {unit} too; give each its own"
         )
     read = (_read_line(name, raw, members[name], found) for name, raw in raw_lines.items())
     lines = tuple(line for line in read if line is not None)
-    for name, other, _ in _repeats((line.name, _place(line)) for line in lines):
+    for name, other, _ in repeats((line.name, _place(line)) for line in lines):
         found.error(f"lines.{name}", f"line {other} leads there too; put all devices on one line")
     for line in lines:
         if rtu and _place(line) == _place(rtu):
@@ -49,7 +49,7 @@ def read_equipment(
 
 
 def read_rtu(table: RtuTable, found: Findings) -> LineConfig:
-    target, peer = _read_target("serial", table.serial, None, "modbus.rtu.serial", found)
+    target, peer = read_target("serial", table.serial, None, "modbus.rtu.serial", found)
     return LineConfig(
         name="modbus.rtu",
         kind="serial",
@@ -67,7 +67,7 @@ def _place(line: LineConfig) -> Hashable:
     return (line.kind == "udp", line.peer) if line.peer else os.path.realpath(line.target)
 
 
-def _repeats(claims: Iterable[tuple[str, Hashable]]) -> Iterator[tuple[str, str, Hashable]]:
+def repeats(claims: Iterable[tuple[str, Hashable]]) -> Iterator[tuple[str, str, Hashable]]:
     """Each name that claims what an earlier one has, with that one and the thing."""
     owners: dict[Hashable, str] = {}
     for name, thing in claims:
@@ -111,14 +111,14 @@ def _read_device(
         declaration=declaration,
         settings=declaration.settings(**settings),
         modbus_unit=table.modbus_unit,
-        commands=_allowed(table.commands, declaration, f"{where}.commands", found),
+        commands=allowed_commands(table.commands, declaration, f"{where}.commands", found),
     )
     for key, problem in declaration.check(device.settings):
         found.error(f"{where}.{key}", problem)
     return device
 
 
-def _allowed(
+def allowed_commands(
     names: tuple[str, ...], declaration: Declaration, where: str, found: Findings
 ) -> frozenset[str]:
     known = [command.name for command in declaration.commands]
@@ -155,7 +155,7 @@ def _read_line(
         needs = " or ".join(declaration.links)
         found.error(where, f"{declaration.name} needs {needs}, not {kind}{mend}")
         return None
-    target, peer = _read_target(kind, text, declaration.port, f"{where}.{kind}", found)
+    target, peer = read_target(kind, text, declaration.port, f"{where}.{kind}", found)
     line = LineConfig(
         name=name,
         kind=kind,
@@ -185,7 +185,7 @@ def _check_link(line: LineConfig, declaration: Declaration, where: str, found: F
         found.warn(where, caution)
 
 
-def _read_target(
+def read_target(
     kind: LinkKind, text: str, port: int | None, where: str, found: Findings
 ) -> tuple[str, Address | None]:
     if kind in ("udp", "tcp"):
@@ -217,7 +217,7 @@ def _check_company(line: str, devices: list[DeviceConfig], found: Findings) -> N
         found.error(f"devices.{device.name}.line", f"{what} ({first.name}); give it its own line")
     alike = [device for device in devices if device.declaration.name == protocol]
     claims = ((device.name, key and getattr(device.settings, key)) for device in alike)
-    for name, other, address in _repeats(claims):
+    for name, other, address in repeats(claims):
         found.error(
             f"devices.{name}.{key}",
             f"{other} has {key} {show(address)} on line {line} too; give each its own",

@@ -5,15 +5,25 @@ from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
 
-from edge.config.broker import read_broker
+from edge.config.broker import read_broker, read_password
 from edge.config.equipment import read_equipment, read_rtu
 from edge.config.findings import Findings
-from edge.config.model import Config, ModbusConfig
-from edge.config.tables import BridgeTable, ModbusTable, SparkplugTable, WebTable
+from edge.config.model import Config, ModbusConfig, WebConfig
+from edge.config.panel import PanelTable, read_panel
+from edge.config.tables import BridgeTable, ModbusTable, MqttTable, SparkplugTable, WebTable
 from edge.config.text import ConfigError, read_toml
 from edge.validation import show, suggest
+from protocols.declaration import Table
 
-SECTIONS = ("bridge", "mqtt", "sparkplug", "modbus", "web", "lines", "devices")
+TABLES: dict[str, type[Table]] = {
+    "bridge": BridgeTable,
+    "mqtt": MqttTable,
+    "sparkplug": SparkplugTable,
+    "modbus": ModbusTable,
+    "web": WebTable,
+    "panel": PanelTable,
+}
+SECTIONS = (*TABLES, "lines", "devices")
 
 
 def load(path: Path) -> Config:
@@ -39,15 +49,15 @@ def _read(raw: dict[str, Any], found: Findings) -> Config:
         found.warn("mqtt", "there is no broker, so records stay in the outbox until it is full")
     if "modbus" in raw:
         modbus = _read_modbus(raw["modbus"], found)
-    if "web" in raw and (web := found.table(WebTable, raw["web"], "web")):
-        found.address(web.listen, "web.listen")
-        found.warn("web", "this release has no web page")
+    web = _read_web(raw["web"], found) if "web" in raw else None
     sparkplug = _read_sparkplug(raw, found)
     json_topics = not (broker and raw["mqtt"].get("json") is False)
     if not (json_topics or "sparkplug" in raw):
         found.error("mqtt.json", "without [sparkplug], nothing would be published; remove it")
     named = _named(raw, "lines", found), _named(raw, "devices", found)
     lines = read_equipment(*named, modbus.rtu if modbus else None, found)
+    if "panel" in raw and (panel := read_panel(raw["panel"], lines, found)):
+        lines += (panel,)
     if not raw.get("devices"):
         found.warn("devices", "there are none")
     if found.errors or bridge is None:
@@ -60,6 +70,7 @@ def _read(raw: dict[str, Any], found: Findings) -> Config:
         json_topics=json_topics,
         sparkplug=sparkplug,
         modbus=modbus,
+        web=web,
         lines=lines,
         warnings=tuple(found.warnings),
     )
@@ -89,6 +100,14 @@ def _read_modbus(raw: object, found: Findings) -> ModbusConfig | None:
         rtu=read_rtu(table.rtu, found) if table.rtu else None,
         options=table,
     )
+
+
+def _read_web(raw: object, found: Findings) -> WebConfig | None:
+    if (table := found.table(WebTable, raw, "web")) is None:
+        return None
+    password = read_password(table.password_file, "web.password_file", found)
+    listen = found.address(table.listen, "web.listen")
+    return WebConfig(listen=listen, password=password) if listen else None
 
 
 def _read_sparkplug(raw: dict[str, Any], found: Findings) -> SparkplugTable | None:

@@ -1,5 +1,6 @@
 """A checked config: defaults filled in, paths absolute, references resolved."""
 
+import socket
 from pathlib import Path
 from ssl import SSLContext
 from typing import Literal, NamedTuple
@@ -16,6 +17,11 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    def bind(self) -> socket.socket:
+        """A listening TCP socket. Raises `OSError`."""
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        return socket.create_server(self, family=family)
 
 
 class Secret(str):
@@ -34,6 +40,8 @@ class Broker(Struct, frozen=True, kw_only=True):
     username: str | None = None
     password: Secret | None = None
     tls: SSLContext | None = None
+    #: Changes with what `tls` was made from; contexts cannot be compared.
+    tls_files: int = 0
 
 
 class DeviceConfig(Struct, frozen=True, kw_only=True):
@@ -77,6 +85,11 @@ class ModbusConfig(Struct, frozen=True, kw_only=True):
     options: ModbusTable
 
 
+class WebConfig(Struct, frozen=True, kw_only=True):
+    listen: Address
+    password: Secret | None = None
+
+
 class Config(Struct, frozen=True, kw_only=True):
     name: str
     state_dir: Path
@@ -85,6 +98,7 @@ class Config(Struct, frozen=True, kw_only=True):
     json_topics: bool = True
     sparkplug: SparkplugTable | None = None
     modbus: ModbusConfig | None = None
+    web: WebConfig | None = None
     lines: tuple[LineConfig, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -7,6 +7,13 @@ from msgspec import Meta
 from protocols.declaration import Parity, Table
 
 Text = Annotated[str, Meta(pattern=r"^[^\x00-\x1f]+\Z", extra={"must_be": "one line of text"})]
+Unit = Annotated[
+    Annotated[int, Meta(ge=1, le=247)] | None,
+    Meta(description="Without one, the device is not on Modbus."),
+]
+Commands = Annotated[
+    tuple[Text, ...], Meta(description='The commands that it takes; `["*"]` for all.')
+]
 
 
 class BridgeTable(Table, frozen=True, kw_only=True):
@@ -47,6 +54,9 @@ class SparkplugTable(Table, frozen=True, kw_only=True):
 
 class WebTable(Table, frozen=True, kw_only=True):
     listen: Annotated[Text, Meta(description="`host:port`.")] = "127.0.0.1:8080"
+    password_file: Annotated[
+        Text | None, Meta(description="File that holds the page's password.")
+    ] = None
 
 
 class PortTable(Table, frozen=True, kw_only=True):
@@ -112,10 +122,5 @@ class DeviceTable(Table, frozen=True, kw_only=True):
 
     protocol: Annotated[Text, Meta(description="What the equipment speaks.")]
     line: Annotated[Text, Meta(description="The name of its line.")]
-    modbus_unit: Annotated[
-        Annotated[int, Meta(ge=1, le=247)] | None,
-        Meta(description="Without one, the device is not on Modbus."),
-    ] = None
-    commands: Annotated[
-        tuple[Text, ...], Meta(description='The commands that it takes; `["*"]` for all.')
-    ] = ()
+    modbus_unit: Unit = None
+    commands: Commands = ()

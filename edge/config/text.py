@@ -33,14 +33,16 @@ class ConfigError(Exception):
         self.problems = problems
 
 
-def read_text(path: Path, warn: Callable[[str], None] = lambda _: None) -> str:
+def read_text(
+    path: Path, warn: Callable[[str], None] = lambda _: None, limit: int = MAX_BYTES
+) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise ConfigError(f"cannot be read: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise ConfigError("is larger than 1 MiB")
+    if len(data) > limit:
+        raise ConfigError(f"is larger than {limit >> 20} MiB")
     try:
         text = _decode(data, warn)
     except UnicodeError:

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from edge.config import LineConfig
 from edge.links.folder import FolderLink
+from edge.links.gpio import GpioLink
 from edge.links.serial import SerialLink
 from edge.links.tcp import TcpLink
 from edge.links.udp import UdpLink
@@ -20,6 +21,7 @@ KINDS: dict[LinkKind, Callable[[LineConfig], Closable]] = {
     "udp": UdpLink,
     "tcp": TcpLink,
     "folder": FolderLink,
+    "gpio": GpioLink,
 }
 
 

@@ -54,7 +54,8 @@ class RtuSlave:
 
     def stop(self) -> None:
         self._worker.stop()
-        self._worker.join(1)
+        self._worker.join(2)
+        self._troubles.pop(TROUBLE, None)
 
     def _step(self) -> None:
         link = self._link

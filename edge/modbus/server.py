@@ -5,7 +5,6 @@ All units live on one event loop, also for requests that come from the serial po
 
 import asyncio
 import logging
-import socket
 import threading
 from collections import deque
 from collections.abc import Iterable
@@ -64,6 +63,7 @@ class ModbusFace:
         self.clients: set[_Client] = set()
         self._listen = config.listen
         self._name = bridge.config.name
+        self._pulses, self._pulse = bridge.pulses, monotonic()
         self._now = bridge.clock.monotonic
         #: A request is no younger than the tick before last, even if the process was frozen.
         self._ticks = deque([self._now()], maxlen=2)
@@ -76,11 +76,14 @@ class ModbusFace:
         self._server = self._loop.run_until_complete(self._open())
         self._loop.call_soon(self._tick)
         self._thread.start()
+        self._pulses["modbus"] = lambda: self._pulse
 
     def stop(self) -> None:
-        asyncio.run_coroutine_threadsafe(self._server.shutdown(), self._loop).result(timeout=2)
+        del self._pulses["modbus"]
+        asyncio.run_coroutine_threadsafe(self._server.shutdown(), self._loop).result(timeout=30)
         self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join(1)
+        self._thread.join()
+        self._loop.close()
 
     def answer_rtu(self, frame: bytes) -> bytes:
         """From another thread: the response to a whole frame for one of our units."""
@@ -124,15 +127,14 @@ class ModbusFace:
         server.decoder.pdu_table = {code: known[code] for code in (*READS, *WRITES, IDENTIFY)}
         server.callback_new_connection = partial(_Client, server, self)  # type: ignore[method-assign]
         if self._listen:
-            family = socket.AF_INET6 if ":" in self._listen.host else socket.AF_INET
-            socket.create_server(self._listen, family=family).close()  # pymodbus hides the cause
             if not await server.listen():
-                raise OSError(0, "the address is not available")
+                raise OSError(f"modbus.listen: cannot have {self._listen}")
             log.info("Modbus TCP on %s", self._listen)
         return server
 
     def _tick(self) -> None:
         self._loop.call_later(TICK, self._tick)
+        self._pulse = monotonic()
         self._ticks.append(self._now())
         for client in list(self.clients):
             if monotonic() - client.heard_at > self.options.idle_timeout:

@@ -1,7 +1,5 @@
 """The payloads of the retained topics."""
 
-from collections.abc import Mapping
-
 from edge import __version__, payload
 from edge.config import DeviceConfig
 from edge.runtime import Bridge, Snapshot
@@ -10,15 +8,14 @@ from protocols.declaration import ALARM, Point
 WILL = payload.encode({"online": False, "version": __version__})
 
 
-def status(bridge: Bridge, online: bool, alarms: Mapping[str, str]) -> bytes:
-    faults = {**bridge.alarms(), **alarms}
+def status(bridge: Bridge, online: bool) -> bytes:
     return payload.encode(
         {
             "online": online,
             "version": __version__,
             "outbox": bridge.store.outbox.stats(),
             "clock_synced": bridge.clock.synced(),
-            "alarms": [{"code": code, "text": text} for code, text in faults.items()],
+            "alarms": [{"code": code, "text": text} for code, text in bridge.alarms().items()],
         }
     )
 

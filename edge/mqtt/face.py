@@ -2,6 +2,7 @@
 
 import logging
 import os
+import weakref
 from contextlib import suppress
 from time import monotonic
 from typing import Protocol
@@ -48,22 +49,29 @@ class MqttFace:
     def __init__(self, broker: Broker, bridge: Bridge, dialect: Dialect) -> None:
         self._broker = broker
         self._dialect = dialect
-        self._troubles = bridge.troubles
+        self._bridge = bridge
         self._session: Session | None = None
         self._retry = 0.0
         self._trouble = ""
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        weakref.finalize(self, os.close, self._bell)  # not at `stop`: a line may be ringing then
         self._worker = Worker(dialect.name, self._step, self._ring)
-        bridge.store.outbox.watchers.append(self._ring)
-        for device in bridge.devices.values():
-            device.watchers.append(self._note_change)
 
     def start(self) -> None:
+        bridge, name = self._bridge, self._dialect.name
+        bridge.store.outbox.watchers.append(self._ring)
+        bridge.watchers.append(self._note_change)
+        bridge.connected[name], bridge.pulses[name] = False, lambda: self._worker.pulse
         self._worker.start()
 
     def stop(self) -> None:
         self._worker.stop()
         self._worker.join(FAREWELL + 2 if self._session else 0.5)
+        bridge, name = self._bridge, self._dialect.name
+        bridge.store.outbox.watchers.remove(self._ring)
+        bridge.watchers.remove(self._note_change)
+        del bridge.connected[name], bridge.pulses[name]
+        bridge.troubles.pop(f"{name}_offline", None)
 
     def _ring(self) -> None:
         os.eventfd_write(self._bell, 1)
@@ -78,10 +86,12 @@ class MqttFace:
         try:
             self._serve()
         except (BrokerError, NotStored) as error:
+            if self._worker.stopping.is_set():
+                return
             trouble = f"broker {self._broker.address}: {error}; records are kept"
             if trouble != self._trouble:
                 log.warning("%s: %s", name, trouble)
-            self._trouble = self._troubles[f"{name}_offline"] = trouble
+            self._trouble = self._bridge.troubles[f"{name}_offline"] = trouble
             lasted = monotonic() - began > 2 * MAX_RETRY
             self._retry = FIRST_RETRY if lasted else min(2 * self._retry + FIRST_RETRY, MAX_RETRY)
             self._worker.stopping.wait(self._retry)
@@ -89,18 +99,25 @@ class MqttFace:
     def _serve(self) -> None:
         dialect = self._dialect
         connection = dial(self._broker, dialect.client_id, dialect.will())
+        if self._worker.stopping.is_set():  # it took so long that a successor may be running
+            connection.close()
+            return
         version = 5 if connection.five else "3.1.1"
         log.info("%s: broker %s: connected, MQTT %s", dialect.name, self._broker.address, version)
         self._trouble = ""
-        self._troubles.pop(f"{dialect.name}_offline", None)
+        self._bridge.troubles.pop(f"{dialect.name}_offline", None)
         self._session = session = dialect.begin(connection)
+        self._bridge.connected[dialect.name] = True
         try:
             while not self._worker.stopping.is_set():
                 session.turn(self._bell)
+                self._worker.pulse = monotonic()
                 with suppress(BlockingIOError):
                     os.eventfd_read(self._bell)
             session.end()
         finally:
             self._session = None
+            if not self._worker.stopping.is_set():
+                self._bridge.connected[dialect.name] = False
             connection.abandon()
             session.free_taken()

@@ -46,10 +46,11 @@ class JsonSession:
         self._connection = connection
         self._root = root
         self._drain = Drain(bridge.store.outbox, connection, root)
-        self._alarms: dict[str, str] = {}
+        self._devices = bridge.devices
+        bridge.troubles.pop("subscribe_refused", None)
         #: Devices whose state is due, oldest first. A slow broker gets the latest, not a backlog.
         self._changed: dict[str, None] = dict.fromkeys(bridge.devices)
-        self._introductions = self._introduce()
+        self._introductions = self._introduce(set())
         self._status = b""
         self._status_due = 0.0
         self._refresh_due = monotonic() + REFRESH
@@ -72,7 +73,7 @@ class JsonSession:
             for message in connection.pump(0.01):
                 commands.take(self._bridge.gate, message)
         self.free_taken()
-        self._retain("status", documents.status(self._bridge, False, {}))
+        self._retain("status", documents.status(self._bridge, False))
         while not connection.settled and monotonic() < deadline + 1:
             connection.pump(0.1)
         if connection.settled:
@@ -84,6 +85,9 @@ class JsonSession:
 
     def _speak(self) -> bool:
         connection, now = self._connection, monotonic()
+        if self._devices is not self._bridge.devices:  # the config was reloaded
+            before, self._devices = self._devices, self._bridge.devices
+            self._introductions, self._refresh_due = self._introduce(set(before)), now
         if now >= self._refresh_due:
             self._refresh_due, self._status = now + REFRESH, b""
             for name in self._bridge.devices:
@@ -101,17 +105,21 @@ class JsonSession:
         except NotStored:
             return False
 
-    def _introduce(self) -> Iterator[tuple[str, bytes]]:
-        for name, device in self._bridge.devices.items():
+    def _introduce(self, former: set[str]) -> Iterator[tuple[str, bytes]]:
+        for name, device in self._devices.items():
             yield f"{name}/meta", documents.meta(device.config)
-        with suppress(NotStored):  # a device taken out of the config must not stay `good`
-            for name in set(self._bridge.store.states.names()) - self._bridge.devices.keys():
-                yield f"{name}/meta", b""
-                yield f"{name}/state", b""
+        with suppress(NotStored):
+            former.update(self._bridge.store.states.names())
+        for name in former - self._devices.keys():  # it must not stay `good` for ever
+            yield f"{name}/meta", b""
+            yield f"{name}/state", b""
 
     def _send_status(self) -> None:
-        refused = {"publish_refused": self._drain.refusal} if self._drain.refusal else {}
-        status = documents.status(self._bridge, True, self._alarms | refused)
+        if self._drain.refusal:
+            self._bridge.troubles["publish_refused"] = self._drain.refusal
+        else:
+            self._bridge.troubles.pop("publish_refused", None)
+        status = documents.status(self._bridge, True)
         if status != self._status:
             self._status = status
             self._retain("status", status)
@@ -122,8 +130,9 @@ class JsonSession:
             if self._connection.room <= 0:
                 return
             del self._changed[name]
-            state = documents.state(self._bridge.devices[name].snapshot)
-            self._connection.publish(f"{self._root}/{name}/state", state, retain=True)
+            if device := self._bridge.devices.get(name):
+                state = documents.state(device.snapshot)
+                self._connection.publish(f"{self._root}/{name}/state", state, retain=True)
 
     def _send_notices(self, notices: deque[tuple[str, bytes]]) -> None:
         while notices and self._connection.room > 0:
@@ -138,7 +147,7 @@ class JsonSession:
     def _subscribed(self, refusal: str | None) -> None:
         if refusal:
             text = f"the broker refuses to pass on commands ({refusal}); check its ACL"
-            self._alarms["subscribe_refused"] = text
+            self._bridge.troubles["subscribe_refused"] = text
             log.error("%s", text)
 
 

@@ -1,11 +1,12 @@
 """All lines, the store and the gate of one config. This is what the faces are given."""
 
 from collections.abc import Callable
+from time import monotonic
 
 from edge.config import Config, LineConfig
 from edge.links import Closable, make_link
 from edge.runtime.clock import SystemClock
-from edge.runtime.device import store_alarms
+from edge.runtime.device import Device, store_alarms
 from edge.runtime.gate import Gate
 from edge.runtime.line import Line
 from edge.runtime.results import Results
@@ -13,6 +14,7 @@ from edge.store import Reader, Store
 from protocols.contract import Clock
 
 STOP_WITHIN = 3.0
+STALLED_AFTER = 90.0  # longer than a resolver and a TLS handshake take to give up
 
 
 class Bridge:
@@ -26,13 +28,16 @@ class Bridge:
         self.config = config
         self.clock = clock or SystemClock()
         self.store = Store(config.state_dir, config.outbox_bytes, _readers(config))
-        #: Faults that the faces report, by code.
-        self.troubles: dict[str, str] = {}
         self.results = Results(self.store)
-        self.lines = [
-            Line(line, links(line), self.store, self.results, self.clock) for line in config.lines
-        ]
-        self.devices = {name: d for line in self.lines for name, d in line.devices.items()}
+        #: Each is called, on any thread, when a device's quality, diagnosis or a point has changed.
+        self.watchers: list[Callable[[Device], None]] = []
+        #: What the faces report: their faults by code, whether they have their broker, and when
+        #: they last made progress.
+        self.troubles: dict[str, str] = {}
+        self.connected: dict[str, bool] = {}
+        self.pulses: dict[str, Callable[[], float]] = {}
+        self._links = links
+        self._set_lines([self._make_line(line) for line in config.lines])
         self.gate = Gate(self.devices, self.store, self.results, self.clock)
         self.gate.recover()
 
@@ -40,11 +45,31 @@ class Bridge:
         for line in self.lines:
             line.worker.start()
 
+    def apply(self, config: Config) -> list[str]:
+        """Take a new config. Lines that are the same in it go on; returns those started anew."""
+        kept = {line.name: line for line in self.lines if line.config in config.lines}
+        self._halt([line for line in self.lines if line.name not in kept], "its config has changed")
+        fresh = {c.name: self._make_line(c) for c in config.lines if c.name not in kept}
+        self.config = config
+        self.store.outbox.configure(config.outbox_bytes, _readers(config))
+        if fresh or len(kept) < len(self.lines):
+            self._set_lines([(kept | fresh)[line.name] for line in config.lines])
+            self.gate.hand_over(self.devices)
+        for line in fresh.values():
+            line.worker.start()
+        return list(fresh)
+
     def supervise(self) -> None:
         """Call about once a second."""
         for line in self.lines:
             line.check_progress()
         self.gate.sweep()
+
+    def stalled(self) -> list[str]:
+        """The workers that a restart might mend. One that waits for a sick share is not of them."""
+        pulses = {name: pulse() for name, pulse in list(self.pulses.items())}
+        pulses |= {f"line {n.name}": n.worker.pulse for n in self.lines if not n.meter.waiting}
+        return [name for name, pulse in pulses.items() if monotonic() - pulse > STALLED_AFTER]
 
     def alarms(self) -> dict[str, str]:
         fault = self.store.fault
@@ -53,13 +78,28 @@ class Bridge:
     def stop(self) -> None:
         """Let each line end its turn. The store stays open for the faces' last words."""
         self.gate.close()
-        for line in self.lines:
+        self._halt(self.lines, "the bridge was stopped")
+
+    def _make_line(self, config: LineConfig) -> Line:
+        line = Line(config, self._links(config), self.store, self.results, self.clock)
+        for device in line.devices.values():
+            device.watchers = self.watchers
+        return line
+
+    def _set_lines(self, lines: list[Line]) -> None:
+        self.lines = lines
+        #: Replaced, never changed, so that a face can tell a reload by its identity.
+        self.devices = {name: device for line in lines for name, device in line.devices.items()}
+
+    def _halt(self, lines: list[Line], diagnosis: str) -> None:
+        for line in lines:
             line.worker.stop()
-        deadline = self.clock.monotonic() + STOP_WITHIN
-        for line in self.lines:
-            line.worker.join(deadline - self.clock.monotonic())
-        for device in self.devices.values():
-            device.lose("the bridge was stopped")
+        deadline = monotonic() + STOP_WITHIN
+        for line in lines:
+            line.worker.join(deadline - monotonic())
+            for device in line.devices.values():
+                device.lose(diagnosis)
+                device.retire()
 
 
 def _readers(config: Config) -> Reader:

@@ -15,6 +15,7 @@ from edge.config import DeviceConfig
 from edge.runtime.queue import Job, Queue
 from edge.runtime.recorder import Recorder
 from edge.runtime.results import Results
+from edge.runtime.tap import Tap
 from edge.store import Store
 from protocols.contract import Clock, Driver
 from protocols.declaration import Value
@@ -56,7 +57,7 @@ class Device:
     def __init__(
         self,
         config: DeviceConfig,
-        link: object,
+        tap: Tap,
         *,
         devices_on_line: int,
         queue: Queue,
@@ -66,6 +67,7 @@ class Device:
     ) -> None:
         self.config = config
         self.name = config.name
+        self.tap = tap
         self.queue = queue
         self.clock = clock
         self.devices_on_line = devices_on_line
@@ -79,9 +81,20 @@ class Device:
         self._own_alarms: dict[str, str] = {}
         self._lock = threading.Lock()
         self._job: Job | None = None
-        self.driver: Driver = config.declaration.driver(config.settings, link, self)
+        self.driver: Driver = config.declaration.driver(config.settings, tap, self)
+
+    @property
+    def alarms(self) -> Mapping[str, str]:
+        return self._faults | self._own_alarms
+
+    def recent_records(self) -> list[bytes]:
+        return list(self._recorder.recent)
 
     # For the line
+
+    def retire(self) -> None:
+        self.tap.cut = self._recorder.retired = True
+        self.watchers = []
 
     def execute(self, job: Job) -> object:
         self._job = job
@@ -97,7 +110,7 @@ class Device:
             log.warning("%s: %s", self.name, diagnosis)
 
     def announce_alarms(self) -> None:
-        alarms = self._faults | self._own_alarms | store_alarms(self._store)
+        alarms = {**self.alarms, **store_alarms(self._store)}
         if alarms != self._recorder.state.alarms:
             with suppress(NotStored):  # the difference remains, so the next turn tries again
                 self._recorder.announce(alarms)
@@ -109,6 +122,11 @@ class Device:
     def command_id(self) -> str:
         assert self._job, "no command is running"
         return str(self._job.ref.id)
+
+    @property
+    def time_left(self) -> float:
+        assert self._job, "no command is running"
+        return self._job.time_left(self.clock)
 
     @property
     def has_room(self) -> bool:
@@ -139,6 +157,8 @@ class Device:
         self._show_records()
 
     def jot(self, note: Struct) -> None:
+        if self._recorder.retired:
+            raise NotStored("the device was replaced")
         self._store.notes.write(self.name, msgspec.json.encode(note))
 
     def recall(self, kind: type[S]) -> S | None:
@@ -164,6 +184,6 @@ class Device:
             self.snapshot = new = replace(old, **changes)
         if (old.quality, old.diagnosis, old.points) == (new.quality, new.diagnosis, new.points):
             return False
-        for watcher in self.watchers:
+        for watcher in list(self.watchers):
             watcher(self)
         return True

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 
 from edge.runtime.device import Device
@@ -27,11 +28,29 @@ class Gate:
     def recover(self) -> None:
         """End the commands that the last run left open, unless their driver goes on with them."""
         for ref, stage, _ in self._store.journal.unfinished():
-            device = self._devices.get(ref.device)
             if stage == "queued":
                 self._results.post(ref, Rejected("restart", "the bridge restarted before it began"))
-            elif device is None or str(ref.id) not in device.driver.open_commands():
-                self._results.post(ref, Unknown("restart", "the bridge restarted while it ran"))
+            else:
+                self._orphan(ref)
+
+    def hand_over(self, devices: Mapping[str, Device]) -> None:
+        """After a reload. What waited for a replaced device waits for its successor."""
+        with self._lock:
+            gone = {n: d for n, d in self._devices.items() if devices.get(n) is not d}
+            self._devices = devices
+            with suppress(NotStored):  # the next start ends them
+                for ref, stage, _ in self._store.journal.unfinished():
+                    if ref.device in gone and stage != "queued":
+                        self._orphan(ref)
+            for queue in {device.queue for device in gone.values()}:
+                for job in queue.remove(lambda _: True):
+                    heir = devices.get(job.ref.device)
+                    same = heir and job.command in heir.config.declaration.commands
+                    if heir and same and job.command.name in heir.config.commands:
+                        heir.queue.put(job)
+                    else:
+                        why = Rejected("not_allowed", "the config changed while it waited")
+                        self._results.post(job.ref, why, durable=False)
 
     def submit(
         self, ref: CommandRef, args: object, arrived: float, expires: datetime | None = None
@@ -75,6 +94,11 @@ class Gate:
         for device in self._devices.values():
             for job in device.queue.remove(lambda job: not job.is_stop):
                 self._results.post(job.ref, _shutting_down(), durable=False)
+
+    def _orphan(self, ref: CommandRef) -> None:
+        device = self._devices.get(ref.device)
+        if device is None or str(ref.id) not in device.driver.open_commands():
+            self._results.post(ref, Unknown("restart", "the bridge restarted while it ran"))
 
     def _is_new(self, ref: CommandRef) -> bool:
         if ref.device not in self._devices:

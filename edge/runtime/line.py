@@ -8,6 +8,7 @@ from edge.runtime.device import Device
 from edge.runtime.queue import Job, Queue
 from edge.runtime.results import Results
 from edge.runtime.supervisor import Worker, contain
+from edge.runtime.tap import Meter, tap_for
 from edge.store import Store
 from protocols.contract import Clock
 from protocols.errors import (
@@ -32,7 +33,9 @@ class Line:
         self, config: LineConfig, link: Closable, store: Store, results: Results, clock: Clock
     ) -> None:
         self.name = config.name
-        self._link = link
+        self.config = config
+        self.link = link
+        self.meter = Meter(clock)
         self._store = store
         self._results = results
         self._clock = clock
@@ -40,7 +43,7 @@ class Line:
         self.devices = {
             device.name: Device(
                 device,
-                link,
+                tap_for(config.kind)(link, self.meter, clock),
                 devices_on_line=len(config.devices),
                 queue=self._queue,
                 store=store,
@@ -67,6 +70,7 @@ class Line:
             self._poll_owed = False
             if crash := contain(device.name, lambda: self._poll(device)):
                 self._back_off(device, _internal(crash), MAX_BACKOFF)
+            device.tap.flush()
             device.announce_alarms()
         else:
             return wait
@@ -87,7 +91,7 @@ class Line:
         finally:
             self._busy_since = None
         if wait:
-            self._queue.wait(wait)
+            self._queue.wait(min(wait, MAX_BACKOFF))  # so that the worker has a pulse
 
     def _finish(self) -> None:
         while job := self._queue.take(stops_only=True):
@@ -95,7 +99,7 @@ class Line:
         for device in self.devices.values():
             with suppress(ContactLost, NotStored):  # the next start mends this as after a kill
                 device.driver.close()
-        self._link.close()
+        self.link.close()
 
     def _poll(self, device: Device) -> None:
         began, points = self._clock.monotonic(), device.snapshot.points
@@ -115,6 +119,7 @@ class Line:
 
     def _back_off(self, device: Device, diagnosis: str, most: float) -> None:
         device.lose(diagnosis)
+        self.meter.error()
         self._backoff[device] = min(max(2 * self._backoff[device], FIRST_BACKOFF), most)
         self._due[device] = self._clock.monotonic() + self._backoff[device]
 
@@ -122,6 +127,7 @@ class Line:
         device = self.devices[job.ref.device]
         if crash := contain(device.name, lambda: self._results.post(job.ref, self._run(job))):
             self._results.post(job.ref, Unknown("internal_error", _internal(crash)))
+        device.tap.flush()
         self._due[device] = min(self._due[device], self._clock.monotonic())
 
     def _run(self, job: Job) -> object:

@@ -29,6 +29,10 @@ class Job(Struct, frozen=True, kw_only=True):
     def is_stop(self) -> bool:
         return self.command.kind == "stop"
 
+    def time_left(self, clock: Clock) -> float:
+        left = self.arrived + START_WITHIN - clock.monotonic()
+        return min(left, (self.expires - clock.now()).total_seconds()) if self.expires else left
+
     def too_late(self, clock: Clock) -> Rejected | None:
         if self.expires and clock.now() >= self.expires:
             return Rejected(

@@ -2,6 +2,7 @@
 
 import logging
 import uuid
+from collections import deque
 from collections.abc import Mapping, Sequence
 
 from msgspec import Struct
@@ -13,8 +14,12 @@ from edge.runtime.results import Results
 from edge.store import DeviceState, Store
 from protocols.contract import Clock, Outcome
 from protocols.declaration import ALARM, Alarm
+from protocols.errors import NotStored
 
 log = logging.getLogger(__name__)
+
+RECENT = 8
+MAX_RECENT = 16384  # bytes of each
 
 
 class Recorder:
@@ -25,6 +30,10 @@ class Recorder:
         self._clock = clock
         self._types = {event.data: event.name for event in (ALARM, *config.declaration.events)}
         self._kept = [point.name.split(".", 1) for point in config.record_points]
+        #: The latest events, for people to look at.
+        self.recent: deque[bytes] = deque(maxlen=RECENT)
+        #: Another recorder has taken over this device's name and `seq`.
+        self.retired = False
         self.state = store.states.load(config.name, config.declaration.name)
 
     def commit(self, checkpoint: bytes, records: Sequence[Struct]) -> None:
@@ -66,9 +75,12 @@ class Recorder:
                 latest[f"{kind}.{field}"] = seq if field == "seq" else getattr(record, field)
         state = replace(state, seq=seq, latest=latest)
         with self._store.transaction() as tx:
+            if self.retired:
+                raise NotStored("the device was replaced")
             self._store.outbox.add_records(tx, self._name, letters)
             for record in records:
                 if isinstance(record, Outcome):
                     self._results.settle(tx, self._name, record)
             self._store.states.save(tx, self._name, state)
         self.state = state
+        self.recent.extend(text for _, text in letters[-RECENT:] if len(text) <= MAX_RECENT)

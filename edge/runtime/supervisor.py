@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable
+from time import monotonic
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,8 @@ class Worker:
         wake: Callable[[], object] = lambda: None,
         finish: Callable[[], object] = lambda: None,
     ) -> None:
+        #: The monotonic time of its last progress. A step that lasts sets it as it goes.
+        self.pulse = monotonic()
         self._step, self._wake, self._finish = step, wake, finish
         self.stopping = threading.Event()
         # A daemon, so that one stuck in the kernel does not hold up the end of the process.
@@ -49,4 +52,6 @@ class Worker:
         while not self.stopping.is_set():
             if contain(self._thread.name, self._step):
                 self.stopping.wait(PAUSE_AFTER_CRASH)
+            else:
+                self.pulse = monotonic()
         contain(self._thread.name, self._finish)

@@ -96,8 +96,7 @@ class TcpEnd:
     """Serves one connection; a new one takes its place."""
 
     def __init__(self, address: Address) -> None:
-        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        self._server = socket.create_server(address, family=family)
+        self._server = address.bind()
         self._peer: socket.socket | None = None
 
     def read(self, timeout: float) -> bytes:

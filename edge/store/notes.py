@@ -3,12 +3,11 @@
 It outlives a killed process without wearing the flash. A power cut takes it.
 """
 
-import hashlib
 import os
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 
+from edge.store import memory
 from protocols.errors import NotStored
 
 SIZE = 256  # always written whole and in one call, so that a kill cannot tear it
@@ -17,6 +16,7 @@ SIZE = 256  # always written whole and in one call, so that a kill cannot tear i
 class Notes:
     def __init__(self, state_dir: Path) -> None:
         self._state_dir = state_dir
+        self._paths: dict[str, Path] = {}
 
     def write(self, device: str, note: bytes) -> None:
         if len(note) > SIZE:
@@ -28,7 +28,7 @@ class Notes:
             finally:
                 os.close(file)
         except OSError as error:
-            self.__dict__.pop("_folder", None)  # a cleaner may have removed it
+            self._paths = {}  # a cleaner may have removed the folder
             self.forget(device)  # an old note would be taken for the last
             raise NotStored(f"a note cannot be kept: {error}") from None
 
@@ -42,14 +42,7 @@ class Notes:
             self._path(device).unlink()
 
     def _path(self, device: str) -> Path:
-        key = os.fsencode(self._state_dir.resolve() / device)
-        return self._folder / f"{hashlib.sha256(key).hexdigest()[:24]}.note"
-
-    @cached_property
-    def _folder(self) -> Path:
-        given = os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0]
-        folder = Path(given or f"/dev/shm/plantbridge-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        if folder.lstat().st_uid != os.getuid():
-            raise OSError(f"{folder} belongs to another user; set RUNTIME_DIRECTORY")
-        return folder
+        if device not in self._paths:
+            name = memory.name_for(self._state_dir, device)
+            self._paths[device] = memory.runtime_folder() / f"{name}.note"
+        return self._paths[device]

@@ -1,7 +1,7 @@
 """Events and results on their way to the broker, in order, under a cap in bytes."""
 
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from enum import IntFlag
 from typing import NamedTuple
@@ -44,12 +44,8 @@ class OutboxStats(Struct, frozen=True, kw_only=True):
 class Outbox:
     def __init__(self, db: Database, cap: int, readers: Reader) -> None:
         self._db = db
-        self._cap = cap
-        self._readers = int(readers)
         #: For each reader, a span of ids that is known to hold nothing for it.
         self._empty = dict.fromkeys(Reader, (0, 0))
-        with suppress(NotStored), db.transaction() as tx:  # they waited for a reader now off
-            tx.execute("DELETE FROM outbox WHERE taken & ?1 = ?1", (self._readers,))
         sums = "SELECT count(*), total(length(payload)), coalesce(max(id), 0) FROM outbox"
         ((depth, size, last),) = db.query(sums)
         self._depth: int = depth
@@ -57,12 +53,19 @@ class Outbox:
         #: Counted here, because SQLite would reuse the ids of an emptied table.
         self.last_id: int = last
         self._drops = db.counter("drops")
-        self.full = self._bytes >= cap
+        self.full = False
         #: Each is called, on any thread, when there is something new.
         self.watchers: list[Callable[[], None]] = []
+        self.configure(cap, readers)
+
+    def configure(self, cap: int, readers: Reader) -> None:
+        self._cap, self._readers = cap, int(readers)
+        self._count(0, 0)
+        with suppress(NotStored), self._db.transaction() as tx:  # they waited for a reader now off
+            self._delete(tx, "taken & :all = :all", {"all": self._readers})
 
     def ring(self) -> None:
-        for watcher in self.watchers:
+        for watcher in list(self.watchers):
             watcher()
 
     def add_records(self, tx: Transaction, device: str, items: Sequence[tuple[str, bytes]]) -> None:
@@ -99,14 +102,8 @@ class Outbox:
         listed = "id IN (SELECT value FROM json_each(:ids))"
         values = {"ids": str(list(ids)), "reader": int(reader), "all": self._readers}
         with self._db.transaction(durable=False) as tx:
-            sizes = tx.execute(
-                f"DELETE FROM outbox WHERE {listed} AND (taken | :reader) & :all = :all "
-                "RETURNING length(payload)",
-                values,
-            ).fetchall()
-            if len(sizes) < len(ids):
+            if self._delete(tx, f"{listed} AND (taken | :reader) & :all = :all", values) < len(ids):
                 tx.execute(f"UPDATE outbox SET taken = taken | :reader WHERE {listed}", values)
-            tx.then.append(lambda: self._count(-len(sizes), -sum(size for (size,) in sizes)))
 
     def stats(self) -> OutboxStats:
         oldest = "SELECT stored FROM outbox ORDER BY id LIMIT 1"
@@ -124,6 +121,15 @@ class Outbox:
         row = self.last_id, device, route, time.time(), payload
         tx.execute("INSERT INTO outbox VALUES (?, ?, ?, ?, 0, ?)", row)
         tx.then.append(lambda: self._count(1, len(payload)))
+
+    def _delete(self, tx: Transaction, where: str, values: Mapping[str, object]) -> int:
+        letters = size = 0
+        for (length,) in tx.execute(
+            f"DELETE FROM outbox WHERE {where} RETURNING length(payload)", values
+        ):
+            letters, size = letters + 1, size + length
+        tx.then.append(lambda: self._count(-letters, -size))
+        return letters
 
     def _count(self, letters: int, size: int) -> None:
         self._depth += letters

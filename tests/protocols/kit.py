@@ -39,6 +39,7 @@ class FakeHost:
         self.clock = clock or FakeClock()
         self.devices_on_line = 1
         self.command_id = ""
+        self.time_left = 30.0
         self.polling = False
 
         self.store_failing = False

@@ -15,9 +15,9 @@ from tests.system.peers import EmbeddedBroker, Mosquitto, Scada, free_port, loca
 ROOT = "plantbridge/test"
 
 
-def plantbridge(*arguments):
+def plantbridge(*arguments, **options):
     command = [sys.executable, "-m", "plantbridge", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=60)
+    return subprocess.run(command, capture_output=True, text=True, timeout=100, **options)
 
 
 class Site(ExitStack):
@@ -28,6 +28,8 @@ class Site(ExitStack):
         self.modbus_port = free_port()
         self.broker = Mosquitto(folder) if locate("mosquitto") else EmbeddedBroker()
         self.process = None
+        #: The folder `run` stands for memory: remove it, and the next start follows a power cut.
+        self.environment = os.environ | {"RUNTIME_DIRECTORY": str(folder / "run")}
         self.callback(lambda: self.broker.stop())
         self.callback(self.kill)
 
@@ -49,12 +51,14 @@ class Site(ExitStack):
         self.callback(scada.close)
         return scada
 
+    def ask(self, *arguments):
+        """Run a command that talks to this site's bridge."""
+        return plantbridge(*arguments, env=self.environment)
+
     def start(self):
-        """The folder `run` stands for memory: remove it, and the next start follows a power cut."""
-        environment = os.environ | {"RUNTIME_DIRECTORY": str(self.folder / "run")}
         with (self.folder / "bridge.log").open("ab") as log:
             command = [sys.executable, "-m", "plantbridge", "run", self.path]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=self.environment)
 
     def up(self):
         """Start the broker, a plant system and the bridge. Returns the plant system."""

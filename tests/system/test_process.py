@@ -96,7 +96,7 @@ def test_the_demo_shows_a_sale_and_its_command_can_be_pasted():
     command = [sys.executable, "-m", "plantbridge", "demo", "--seconds", "90"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
         try:
-            paste = next(line for line in demo.stdout if " authorize " in line)
+            paste = next(line for line in demo.stdout if " pump-3 authorize " in line)
             next(line for line in demo.stdout if re.match(r"\S+ +pump-3 ", line))
             assert subprocess.run(paste, shell=True, capture_output=True).returncode == 0
             assert any(re.search(r"pump-\d +SALE #1 +\d+\.\d\d L", line) for line in demo.stdout)

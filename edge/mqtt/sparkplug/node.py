@@ -44,9 +44,19 @@ class Sparkplug:
         self.client_id = f"{broker.client_id}-sparkplug"
         self.settings = settings
         self.bridge = bridge
-        self.devices = {name: DeviceMetrics(d.config) for name, d in bridge.devices.items()}
+        self.devices: dict[str, DeviceMetrics] = {}
+        self._described: object = None
         self.commands = Commands(bridge.gate, self.devices)
         self._connections = bridge.store.counter(CONNECTIONS)
+
+    def describe_devices(self) -> bool:
+        """True if they have changed, as by a reload."""
+        if (devices := self.bridge.devices) is self._described:
+            return False
+        self._described = devices
+        self.devices.clear()
+        self.devices.update((name, DeviceMetrics(d.config)) for name, d in devices.items())
+        return True
 
     def topic(self, verb: str, device: str = "") -> str:
         node = self.settings.node or self.bridge.config.name
@@ -95,6 +105,8 @@ class Node:
         self._changed[device] = None
 
     def turn(self, wake: int) -> None:
+        if self._dialect.describe_devices():
+            self._custody = None
         wanted = not self._dialect.settings.primary_host or (self._host and self._host.online)
         if self._custody is None and wanted and self._connection.settled:
             self._give_birth()

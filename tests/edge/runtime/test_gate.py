@@ -117,6 +117,15 @@ def test_expires_counts_on_arrival_and_at_the_start(plant):
     assert [code for _, _, code in plant.outcomes()] == ["expired", "expired", None]
 
 
+def test_a_driver_is_told_how_long_it_has_to_reach_the_device(plant):
+    plant.a.driver.during_command = lambda: plant.a.time_left
+    plant.submit("plain")
+    plant.submit("hurried", expires=plant.clock.now() + timedelta(seconds=12))
+    plant.clock.advance(10)
+    plant.run()
+    assert [result["data"] for result in plant.sent("result")] == [20, 2]
+
+
 def test_a_command_behind_a_hung_line_is_rejected_by_the_supervisor(plant):
     plant.submit("x")
     plant.clock.advance(31)

@@ -6,10 +6,12 @@ from decimal import Decimal
 from itertools import pairwise
 
 import pytest
+from msgspec.structs import replace
 
 from edge.runtime.supervisor import Worker
-from protocols.errors import NoReply, NotStored
+from protocols.errors import LinkDown, NoReply, NotStored
 from tests.edge.toy import Mixed, Work
+from tests.system.peers import until
 
 
 def test_a_silent_device_is_polled_ever_more_rarely_and_keeps_its_read_time(plant):
@@ -113,7 +115,7 @@ def test_watchers_hear_of_changes_only(plant):
     plant.run(5)
     plant.a.driver.points["level"] = 8
     plant.run(5)
-    assert heard == [Decimal("7.29"), 8]
+    assert heard == [Decimal("7.29"), Decimal("7.29"), 8]  # a, b, and a again
     assert plant.a.snapshot.time == plant.clock.now()
 
 
@@ -173,3 +175,31 @@ def test_an_idle_bridge_writes_nothing(plant, tmp_path):
         plant.bridge.supervise()
     assert plant.a.driver.polls > 1000
     assert {path: path.read_bytes() for path in tmp_path.glob("store.sqlite*")} == before
+
+
+@pytest.mark.parametrize(("in_the_link", "stalled"), [(True, []), (False, ["line bus"])])
+def test_only_a_hang_of_our_own_starves_the_watchdog(plant, in_the_link, stalled):
+    seen = []
+    plant.line.worker.pulse -= 1000
+    plant.line.link.discard = lambda: seen.append(plant.bridge.stalled())
+    plant.a.driver.during_poll = plant.a.tap.discard if in_the_link else plant.line.link.discard
+    plant.line.turn()
+    assert seen == [stalled]
+
+
+def test_a_reload_hands_waiting_commands_on_and_a_replaced_driver_can_do_nothing(plant):
+    old = plant.a
+    plant.submit("job", "mix")
+    plant.run()
+    plant.submit("stop", "halt")
+    plant.submit("gone", device="b")
+    (line,) = plant.config.lines
+    plant.bridge.apply(replace(plant.config, lines=(replace(line, devices=line.devices[:1]),)))
+    until(lambda: len(plant.outcomes()) == 2)
+    plant.bridge.stop()
+    assert plant.outcomes() == [("job", "accepted", None), ("stop", "done", None)]
+    assert plant.outcomes("b") == [("gone", "rejected", "not_allowed")]
+    with pytest.raises(NotStored):
+        old.commit(Work(), Mixed(Decimal(1)))
+    with pytest.raises(LinkDown, match="replaced"):
+        old.tap.send(b"late")

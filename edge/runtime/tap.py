@@ -1,0 +1,161 @@
+"""Stands between a driver and its link, and keeps what passes for `trace` and the status page."""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from itertools import count
+from typing import Any, NamedTuple, TypeVar
+
+from msgspec import Struct
+
+from protocols.contract import Clock
+from protocols.errors import LinkDown
+from protocols.service import Frame
+
+T = TypeVar("T")
+
+FRAMES = 128  # for each device
+MAX_DATA = 2048  # bytes of each
+BUCKET = 5.0
+BUCKETS = 120
+_numbers = count(1)
+
+
+class Traced(NamedTuple):
+    number: int
+    time: datetime
+    frame: Frame
+
+
+class Tally(Struct):
+    start: float = 0.0
+    answers: int = 0
+    seconds: float = 0.0
+    slowest: float = 0.0
+    errors: int = 0
+
+
+class Meter:
+    """One line's answer times and errors."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._now = clock.monotonic
+        self.total = Tally()
+        self.recent: deque[Tally] = deque(maxlen=BUCKETS)
+        #: The line's thread is inside the link, so a hang is the link's and not ours.
+        self.waiting = False
+
+    def answer(self, seconds: float) -> None:
+        for tally in (self.total, self._bucket()):
+            tally.answers += 1
+            tally.seconds += seconds
+            tally.slowest = max(tally.slowest, seconds)
+
+    def error(self) -> None:
+        for tally in (self.total, self._bucket()):
+            tally.errors += 1
+
+    def _bucket(self) -> Tally:
+        start = self._now() // BUCKET * BUCKET
+        if not self.recent or self.recent[-1].start != start:
+            self.recent.append(Tally(start))
+        return self.recent[-1]
+
+
+class Tap:
+    """One device's view of its line's link. What it does not know, it passes on untouched."""
+
+    def __init__(self, link: Any, meter: Meter, clock: Clock) -> None:
+        self._link = link
+        self._meter = meter
+        self._clock = clock
+        self.frames: deque[Traced] = deque(maxlen=FRAMES)
+        #: A reload has replaced this line. If its thread was stuck and wakes, it must do nothing.
+        self.cut = False
+
+    def flush(self) -> None:
+        """The device's turn is over."""
+
+    def _call(self, method: Callable[..., T], *arguments: object) -> T:
+        if self.cut:
+            raise LinkDown("the line was replaced")
+        self._meter.waiting = True
+        try:
+            return method(*arguments)
+        finally:
+            self._meter.waiting = False
+
+    def _note(self, frame: Frame) -> None:
+        self.frames.append(Traced(next(_numbers), self._clock.now(), frame))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._link, name)
+
+
+class WireTap(Tap):
+    _heard = b""
+    _asked_at: float | None = None
+
+    def send(self, data: bytes) -> None:
+        self.flush()
+        self._asked_at = self._clock.monotonic() + len(data) * self._link.byte_time
+        self._call(self._link.send, data)
+        self._note(Frame("sent", data[:MAX_DATA]))
+
+    def receive(self, timeout: float) -> bytes:
+        data: bytes = self._call(self._link.receive, timeout)
+        if self._asked_at is not None and (data or timeout):
+            if data:
+                self._meter.answer(max(self._clock.monotonic() - self._asked_at, 0))
+            else:
+                self._meter.error()
+            self._asked_at = None
+        self._heard = (self._heard + data)[:MAX_DATA]
+        return data
+
+    def discard(self) -> None:
+        self.flush()
+        self._call(self._link.discard)
+
+    def flush(self) -> None:
+        if self._heard:
+            self._note(Frame("received", self._heard))
+        self._heard, self._asked_at = b"", None
+
+
+class FolderTap(Tap):
+    def sizes(self, subfolder: str = "") -> Mapping[str, int]:
+        began = self._clock.monotonic()
+        sizes: Mapping[str, int] = self._call(self._link.sizes, subfolder)
+        self._meter.answer(self._clock.monotonic() - began)
+        return sizes
+
+    def read(self, name: str, offset: int, limit: int) -> bytes | None:
+        data: bytes | None = self._call(self._link.read, name, offset, limit)
+        if data:
+            frame = Frame("received", data[:MAX_DATA], name)
+            alike = (t.frame for t in reversed(self.frames) if t.frame.file == name)
+            if frame != next(alike, None):  # a file that is looked at again is no news
+                self._note(frame)
+        return data
+
+    def write(self, name: str, data: bytes) -> None:
+        self._call(self._link.write, name, data)
+        self._note(Frame("sent", data[:MAX_DATA], name))
+
+    def rename(self, name: str, new_name: str) -> bool:
+        if renamed := bool(self._call(self._link.rename, name, new_name)):
+            self._note(Frame("renamed", new_name.encode(), name))
+        return renamed
+
+    def remove(self, name: str) -> bool:
+        if removed := bool(self._call(self._link.remove, name)):
+            self._note(Frame("removed", b"", name))
+        return removed
+
+
+TAPS: dict[str, type[Tap]] = {"folder": FolderTap, "gpio": Tap}
+
+
+def tap_for(kind: str) -> type[Tap]:
+    return TAPS.get(kind, WireTap)
