@@ -1,15 +1,21 @@
-"""Datagrams to and from one peer, as a `Link`. Each `receive` gives one datagram."""
+"""Datagrams to and from one peer, as a `Link`. Each `receive` gives one datagram.
+
+Unless the line has a `local_port`, `close` also leaves the port behind, so that no answer to an
+earlier request can arrive afterwards. A driver may do that before every request.
+"""
 
 import select
 import socket
 from contextlib import suppress
 from time import monotonic
+from typing import Any
 
 from edge.config import LineConfig
 from protocols.errors import LinkDown
 
 MAX_DATAGRAM = 4096
 MAX_DISCARD = 64
+LOOK_UP_AFTER = 10.0  # seconds of silence; a peer that answers needs no name server
 
 
 class UdpLink:
@@ -20,6 +26,8 @@ class UdpLink:
         self._peer = line.peer
         self._local_port = line.options.local_port
         self._socket: socket.socket | None = None
+        self._found: tuple[socket.AddressFamily, Any] | None = None
+        self._found_until = 0.0
 
     def send(self, data: bytes) -> None:
         try:
@@ -36,6 +44,7 @@ class UdpLink:
                     data, sender = udp.recvfrom(MAX_DATAGRAM)
                     # Between bind and connect, a shared port can catch another line's datagram.
                     if data and sender == udp.getpeername():
+                        self._found_until = monotonic() + LOOK_UP_AFTER
                         return data
                 if monotonic() > deadline:
                     break
@@ -56,8 +65,7 @@ class UdpLink:
     def _open(self) -> socket.socket:
         """Connected, so the kernel drops strangers' datagrams and sorts those of a shared port."""
         if self._socket is None:
-            found = socket.getaddrinfo(*self._peer, type=socket.SOCK_DGRAM)
-            family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+            family, address = self._look_up()
             self._socket = udp = socket.socket(family, socket.SOCK_DGRAM)
             udp.setblocking(False)
             if self._local_port:
@@ -65,6 +73,13 @@ class UdpLink:
                 udp.bind(("", self._local_port))
             udp.connect(address)
         return self._socket
+
+    def _look_up(self) -> tuple[socket.AddressFamily, Any]:
+        if self._found is None or monotonic() > self._found_until:
+            found = socket.getaddrinfo(*self._peer, type=socket.SOCK_DGRAM)
+            family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+            self._found, self._found_until = (family, address), monotonic() + LOOK_UP_AFTER
+        return self._found
 
     def _lost(self, error: OSError) -> LinkDown:
         self.close()
