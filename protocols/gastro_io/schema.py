@@ -1,0 +1,146 @@
+"""What a dosing device shows to the plant: its points, events and commands."""
+
+from decimal import Decimal
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from protocols.declaration import Block, Command, Event, Material, Point, Register, Table
+from protocols.gastro_io.settings import MAX_CHANNEL, ProductNumber, Settings
+
+Doubt = Literal["power_cut", "restart", "answer_lost"]
+Named = Annotated[int | None, Meta(description="Null if the answer did not name one.")]
+
+
+class _Entry(Struct, frozen=True, kw_only=True):
+    waiter: Named
+    table: Named
+    product: Annotated[int | None, Meta(description="Null for a channel not in `channels`.")]
+    channel: Annotated[int | None, Meta(description="Null if the device sent a product.")]
+    quantity: Annotated[Decimal, Meta(description="How many pours.")]
+
+
+class Booking(_Entry, frozen=True, kw_only=True):
+    """The device booked something. Two alike in a row are two bookings."""
+
+    price: Annotated[Decimal | None, Meta(description="As the device sent it, if it did.")]
+    kind: Annotated[Literal["dosing", "bon"], Meta(description="A pour, or a line on a receipt.")]
+    materials: list[Material]
+
+
+class Credited(_Entry, frozen=True, kw_only=True):
+    """The device itself sent a credit. Nothing was poured."""
+
+
+class CreditsCleared(Struct, frozen=True):
+    """The device itself sent the element that clears all credits."""
+
+
+class Unreadable(Struct, frozen=True, kw_only=True):
+    """A known element could not be read. It may be a booking, so a person should look."""
+
+    raw: Annotated[str, Meta(description="The element as it came, without its `;`.")]
+    reason: str
+    waiter: Named
+    table: Named
+
+
+class InDoubt(Struct, frozen=True, kw_only=True):
+    """Bookings may be missing here. None is recorded twice."""
+
+    reason: Doubt
+    text: str
+
+
+class Credit(Table, frozen=True, kw_only=True):
+    product: Annotated[ProductNumber | None, Meta(description="Give this or `channel`.")] = None
+    channel: Annotated[
+        Annotated[int, Meta(ge=1, le=MAX_CHANNEL)] | None,
+        Meta(description="Give this or `product`."),
+    ] = None
+    quantity: Annotated[int, Meta(ge=1, le=9999, description="How many pours.")]
+    table: Annotated[int, Meta(ge=0, le=99999)] | None = None
+    waiter: Annotated[int, Meta(ge=1, le=64)] | None = None
+
+
+class ReadConfig(Table, frozen=True, kw_only=True):
+    data: Annotated[str, Meta(description="Text that says what to read, if any is needed.")] = ""
+
+
+class WriteConfig(Table, frozen=True, kw_only=True):
+    data: Annotated[str, Meta(min_length=1, description="Text in the device's own layout.")]
+
+
+EVENTS = (
+    Event("booking", Booking),
+    Event("credit", Credited),
+    Event("credits_cleared", CreditsCleared),
+    Event("unreadable", Unreadable),
+    Event("in_doubt", InDoubt),
+)
+
+CREDIT_POINTS = (
+    Point("product", "int", "The product, or 0 with a channel.", Register(1002, "uint16")),
+    Point("channel", "int", "The channel, or 0 with a product.", Register(1003, "uint16")),
+    Point("quantity", "int", "How many pours.", Register(1004, "uint16")),
+    Point("waiter", "int", "The waiter; 0 for none.", Register(1005, "uint16")),
+    Point("table", "int", "The table; 0 for none.", Register(1006, "uint32")),
+)
+TEXT_POINTS = (Point("data", "text", "The frame's data.", Register(1002, "string", length=240)),)
+
+COMMANDS = (
+    Command(
+        "credit",
+        "Allow pours of a product or from a channel.",
+        Credit,
+        "start",
+        Block(1, lambda _: CREDIT_POINTS),
+    ),
+    Command("clear_credits", "Withdraw all credits at the device.", kind="stop", block=Block(2)),
+    Command(
+        "read_config",
+        "Ask for configuration data (DC1), and return it as text.",
+        ReadConfig,
+        block=Block(3, lambda _: TEXT_POINTS),
+    ),
+    Command(
+        "write_config",
+        "Send text as configuration data (DC2).",
+        WriteConfig,
+        block=Block(4, lambda _: TEXT_POINTS),
+    ),
+)
+
+#: Like the fields below, in the order of their registers.
+COUNTERS = {
+    "bookings": "Bookings recorded.",
+    "unreadable_elements": "Known elements that could not be read.",
+    "unknown_elements": "Unknown elements that were skipped.",
+    "doubts": "`in_doubt` events recorded.",
+    "retries": "Requests sent again since the bridge started.",
+}
+BOOKING_FIELDS = ("waiter", "table", "product", "channel", "quantity", "price")
+
+
+def points(_: Settings) -> list[Point]:
+    counters = [
+        Point(name, "int", doc, Register(16 + 2 * n, "uint32"))
+        for n, (name, doc) in enumerate(COUNTERS.items())
+    ]
+    return counters + _last_booking("last_", 40)
+
+
+def record_points(_: Settings) -> list[Point]:
+    seq = Point("booking.seq", "int", "The `seq` of the last booking.", Register(100, "uint32"))
+    return [seq, *_last_booking("booking.", 102)]
+
+
+def _last_booking(prefix: str, first: int) -> list[Point]:
+    declared = []
+    for n, field in enumerate(BOOKING_FIELDS):
+        name, doc, address = prefix + field, f"The {field} of the last booking.", first + 2 * n
+        if field in ("quantity", "price"):
+            declared.append(Point(name, "decimal", doc, Register(address, "int32", 3)))
+        else:
+            declared.append(Point(name, "int", doc, Register(address, "uint32")))
+    return declared
