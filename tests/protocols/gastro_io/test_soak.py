@@ -110,6 +110,15 @@ def test_the_defaults_bear_all_but_late_copies_of_polls(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+def test_a_fixed_port_bears_loss_and_delay_within_max_delay(seed):
+    random = Random(seed)
+    rig, device = on_udp(fixed_port=True, reply_timeout=0.05)
+    rig.link.out = rig.link.back = Weather(0.1, 0, 0.2, 0.1, random=random)
+    soak(rig, device, random)
+    assert exact(rig, device, 200)
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_credits_need_no_always_hold(seed):
     random = Random(seed)
     rig, device = on_udp(fixed_port=True, reply_timeout=0.05)
