@@ -8,6 +8,7 @@ from protocols.simulation import Simulation
 
 PACKAGES = {
     "pignone": "protocols.pignone",
+    "gastro-io": "protocols.gastro_io",
 }
 
 
