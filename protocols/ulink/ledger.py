@@ -1,0 +1,177 @@
+"""What must outlive a restart: the plant's records, and what became of the tickets sent to it."""
+
+import zlib
+from typing import Literal
+
+from msgspec import Struct
+
+from protocols.contract import Host
+from protocols.errors import FrameError, NotStored
+from protocols.ulink import messages
+from protocols.ulink.records import Batch, read_delivery, read_result
+from protocols.ulink.schema import InDoubt, Unreadable
+from protocols.ulink.settings import Settings
+
+MAX_TICKETS = 200
+MAX_UNSTORED = 100
+MAX_RAW = 4096
+
+#: Of a command: nothing of it went out; it surely did not act; it may have.
+Stage = Literal["new", "refused", "sent"]
+#: Of a ticket: it may be in the queue; it may be there twice; it was batched while it may have
+#: been there twice, so that a copy is to be cancelled; it was batched.
+Fate = Literal["sent", "resent", "copy_left", "batched"]
+
+
+class Books(Struct):
+    """The checkpoint."""
+
+    #: Accepted commands by their ids.
+    open: dict[str, Stage] = {}
+    #: The latest tickets, oldest first.
+    tickets: dict[str, Fate] = {}
+    #: Of those that were sent with leading zeros, the number of digits.
+    widths: dict[str, int] = {}
+    #: TCP: a result was asked for and has not come.
+    asked: bool = False
+    #: Serial: for results and for deliveries, the CRC-32 of a stored one that may come again.
+    unconfirmed: dict[str, int] = {}
+
+
+class Ledger:
+    """Changes gather in memory, and stay there for as long as the store refuses them."""
+
+    def __init__(self, settings: Settings, host: Host) -> None:
+        self._settings = settings
+        self._host = host
+        self.books = host.restore(Books) or Books()
+        #: Counts results whose ticket will never be known: lost, unreadable or purged.
+        self.blind_spots = 0
+        self._unstored: list[Struct] = []
+        self._changed = False
+
+    @property
+    def can_take_records(self) -> bool:
+        return self.save() and self._host.has_room
+
+    def add(self, record: Struct) -> None:
+        self._unstored.append(record)
+
+    def commit(self) -> None:
+        if self._changed or self._unstored:
+            self._host.commit(self.books, *self._unstored)
+            self._unstored, self._changed = [], False
+
+    def save(self) -> bool:
+        """Commit if the store allows, and say whether all is on disk."""
+        try:
+            self.commit()
+        except NotStored:
+            return False
+        return True
+
+    def check_memory(self) -> None:
+        """Raises `NotStored` if no more can be held, so that no more is read."""
+        if len(self._unstored) >= MAX_UNSTORED:
+            self.commit()
+
+    def set_stage(self, command_id: str, stage: Stage | None) -> None:
+        self._changed |= self.books.open.pop(command_id, None) != stage
+        if stage:
+            self.books.open[command_id] = stage
+
+    def fate(self, ticket: str) -> Fate | None:
+        return self.books.tickets.get(ticket)
+
+    def set_fate(self, ticket: str, fate: Fate | None) -> None:
+        tickets = self.books.tickets
+        self._changed |= tickets.pop(ticket, None) != fate
+        if fate:
+            tickets[ticket] = fate
+        if len(tickets) > MAX_TICKETS:
+            del tickets[next(iter(tickets))]
+        self.books.widths = {t: width for t, width in self.books.widths.items() if t in tickets}
+
+    def spelling(self, ticket: str) -> bytes:
+        """As it was sent, for a plant that compares ticket numbers as text."""
+        return ticket.zfill(self.books.widths.get(ticket, 0)).encode()
+
+    def set_spelling(self, ticket: str, sent: str) -> None:
+        self.books.widths.pop(ticket, None)
+        if sent != ticket:
+            self.books.widths[ticket] = len(sent)
+
+    def tickets(self, *fates: Fate) -> list[str]:
+        return [ticket for ticket, fate in self.books.tickets.items() if fate in fates]
+
+    def set_asked(self, asked: bool) -> None:
+        self._changed |= self.books.asked != asked
+        self.books.asked = asked
+
+    def stop_expecting(self) -> None:
+        """The plant has answered something later, so a result that is still owed will not come."""
+        if self.books.asked:
+            self.set_asked(False)
+            self.blind_spots += 1
+            self.add(InDoubt(tickets=self.tickets("sent", "resent")))
+            self.save()
+
+    def keep(self, text: bytes, held: bool = False) -> bool:
+        """Book any message that is a record, asked for or not. True once all is on disk.
+
+        A `held` one stays in the plant until our ACK arrives, so it may be offered again.
+        """
+        header = text.lstrip()[:4]
+        if messages.is_reply(text) or header in (messages.STOCK, b""):
+            return True
+        record = self._read(header, text)
+        if record is None:
+            self.confirm(text)
+            return True
+        if held:
+            key, mark = _key(text), zlib.crc32(text)
+            if self.books.unconfirmed.get(key) == mark:
+                return self.save()
+            self.books.unconfirmed[key] = mark
+        self._book(header, record)
+        return self.save()
+
+    def keep_fragment(self, text: bytes) -> None:
+        """A message broke off on TCP, and the plant will not send it again."""
+        no_delivery = b"T020\rNONE\r\x03".startswith(text)
+        if text.startswith((*messages.RESULTS, messages.DELIVERY)) and not no_delivery:
+            self._book(text[:4], self._unreadable(text, "it broke off"))
+            self.save()
+
+    def confirm(self, text: bytes) -> None:
+        """The plant has let go of this record, so one just like it would be a new one."""
+        self._changed |= self.books.unconfirmed.pop(_key(text), None) is not None
+
+    def _read(self, header: bytes, text: bytes) -> Struct | None:
+        try:
+            if header in messages.RESULTS:
+                return read_result(self._settings.decode(text), self._settings)
+            if header == messages.DELIVERY:
+                return read_delivery(self._settings.decode(text))
+        except FrameError as fault:
+            return self._unreadable(text, str(fault))
+        return self._unreadable(text, "its header is not known")
+
+    def _unreadable(self, text: bytes, reason: str) -> Unreadable:
+        if len(text) > MAX_RAW:
+            reason += f"; these are the first {MAX_RAW} of {len(text)} bytes"
+        return Unreadable(text=self._settings.decode(text[:MAX_RAW]), reason=reason)
+
+    def _book(self, header: bytes, record: Struct) -> None:
+        self.add(record)
+        if header == messages.DELIVERY:
+            return
+        self.set_asked(False)
+        if not isinstance(record, Batch):
+            self.blind_spots += 1
+        elif fate := self.fate(ticket := messages.ticket_key(record.ticket)):
+            self.set_fate(ticket, "copy_left" if fate == "resent" else "batched")
+
+
+def _key(text: bytes) -> str:
+    return "delivery" if text.lstrip().startswith(messages.DELIVERY) else "result"

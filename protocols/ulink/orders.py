@@ -1,0 +1,224 @@
+"""A command on its way to the plant, and what each kind makes of the plant's answers."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from protocols.contract import Clock, Outcome
+from protocols.errors import CommandError, Failed, FrameError, Rejected, Unknown
+from protocols.ulink import messages
+from protocols.ulink.inventory import Inventory
+from protocols.ulink.ledger import Fate, Ledger, Stage
+from protocols.ulink.messages import Answer, Request
+from protocols.ulink.records import Stock
+from protocols.ulink.settings import Settings
+from protocols.ulink.status import Status
+
+ERRORS: dict[Stage, type[CommandError]] = {"new": Rejected, "refused": Failed, "sent": Unknown}
+ALL_MIXES = ""
+
+
+class Order:
+    #: Whether it is sent again when its reply is lost.
+    repeatable = True
+    #: The mix that it needs or changes.
+    mix: str | None = None
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.command_id = ""
+        self.accepted = False
+        self.stage: Stage = "new"
+        #: Monotonic times: of its next try, past which that would be late, and of its last.
+        self.due = self.deadline = self.last_chance = 0.0
+        #: Why it is not over, as an error's code and message.
+        self.obstacle = "expired", "its turn did not come in time"
+        self.setbacks: Counter[str] = Counter()
+        self.outcome: Outcome | None = None
+
+    def finish(self, data: object = None) -> None:
+        self.outcome = Outcome(self.command_id, data)
+
+    def give_up(self, code: str, message: str) -> None:
+        """The status follows from how far it got."""
+        if self.stage == "sent":
+            message += "; it may have reached the plant"
+        self.outcome = Outcome(self.command_id, error=ERRORS[self.stage](code, message))
+
+    def review(self) -> None:
+        """End it, if what has happened meanwhile decides it."""
+
+    def held_by(self, status: Status) -> bool:
+        """Whether it must not go to a plant that wakes with this status."""
+        return False
+
+    def begin(self) -> None:
+        """It is about to be sent. What this tells the ledger is on disk first."""
+
+    def undo(self) -> None:
+        """What `begin` announced surely had no effect."""
+
+    def take(self, answer: Answer, again: bool) -> bool:
+        """False for a refusal. `again` says that an earlier copy may have reached the plant."""
+        if answer.ok:
+            self.finish()
+        return answer.ok
+
+
+class TicketOrder(Order):
+    """Sent again only when all results are in, and none of them is, or may be, its own."""
+
+    def __init__(self, request: Request, mix: str, reuse_number: bool, ledger: Ledger) -> None:
+        super().__init__(request)
+        self.ticket = messages.ticket_key(str(request.ticket))
+        self.mix = mix
+        self._reuse_number = reuse_number
+        self._ledger = ledger
+        #: What the ledger had for this number before a copy went out that may have arrived.
+        self._before: Fate | None = None
+        self._blind_spots = 0
+
+    def review(self) -> None:
+        batched = self._ledger.fate(self.ticket) in ("batched", "copy_left")
+        if self.stage != "sent":
+            if batched and not self._reuse_number:
+                mend = "for a new load under that number, set reuse_number"
+                self.give_up("already_batched", f"ticket {self.ticket} was batched; {mend}")
+        elif batched:
+            self._found("batched")
+        elif self._ledger.blind_spots != self._blind_spots:
+            self.give_up("unconfirmed", "its reply was lost, and so was a result that may be its")
+
+    def held_by(self, status: Status) -> bool:
+        """A copy that has left the queue gets no H: it is being batched, or among the results."""
+        in_doubt = self.stage == "sent"
+        known = self._ledger.fate(self.ticket) is not None
+        return ((in_doubt or known) and status.results_pending) or (in_doubt and status.code == "I")
+
+    def begin(self) -> None:
+        if self.stage != "sent":
+            self._before = self._ledger.fate(self.ticket)
+            self._blind_spots = self._ledger.blind_spots
+        twice = self.stage == "sent" or (self._namesake and not self._reuse_number)
+        self._ledger.set_fate(self.ticket, "resent" if twice else "sent")
+        self._ledger.set_spelling(self.ticket, str(self.request.ticket))
+
+    def undo(self) -> None:
+        if self._ledger.fate(self.ticket) in ("sent", "resent"):
+            self._ledger.set_fate(self.ticket, self._before)
+
+    def take(self, answer: Answer, again: bool) -> bool:
+        queued_before = again and answer.status.code == "H"
+        if not (answer.ok or queued_before):
+            return False
+        if again and self._ledger.fate(self.ticket) in ("sent", "resent"):
+            self._ledger.set_fate(self.ticket, "resent" if answer.ok else "sent")
+        if answer.ok:
+            self.finish({"ticket": self.request.ticket, "confirmed_by": "reply"})
+        else:
+            self._found("queue")
+        return True
+
+    @property
+    def _namesake(self) -> bool:
+        """Whether an earlier command may have left a ticket of this number in the queue."""
+        return self._before in ("sent", "resent")
+
+    def _found(self, where: str) -> None:
+        if self._namesake:
+            self.give_up("unconfirmed", "its reply was lost, and an earlier ticket has its number")
+        else:
+            self.finish({"ticket": self.request.ticket, "confirmed_by": where})
+
+
+class CancelOrder(Order):
+    def __init__(self, request: Request, ledger: Ledger) -> None:
+        super().__init__(request)
+        self.ticket = messages.ticket_key(str(request.ticket))
+        self._ledger = ledger
+
+    def take(self, answer: Answer, again: bool) -> bool:
+        if answer.ok:
+            if self._ledger.fate(self.ticket) == "sent":
+                self._ledger.set_fate(self.ticket, None)
+            self.finish({"ticket": self.request.ticket, "removed_from": "plant"})
+        elif again and answer.status.code == "J":
+            self.give_up("unconfirmed", "its reply was lost; the ticket is cancelled or begun")
+        return self.outcome is not None
+
+
+class MixOrder(Order):
+    def __init__(self, request: Request, mix: str) -> None:
+        super().__init__(request)
+        self.mix = mix
+        self.repeatable = mix != ALL_MIXES
+
+
+class PurgeOrder(Order):
+    repeatable = False
+
+    def __init__(self, ledger: Ledger) -> None:
+        super().__init__(messages.PURGE_RESULTS)
+        self._ledger = ledger
+
+    def begin(self) -> None:
+        self._ledger.blind_spots += 1
+
+
+class ClockOrder(Order):
+    def __init__(self, settings: Settings, clock: Clock, serial: bool) -> None:
+        self._settings = settings
+        self._clock = clock
+        self._serial = serial
+        super().__init__(self._request())
+
+    def review(self) -> None:
+        if not self._clock.synced():
+            self.give_up("clock_unsynced", "no time service vouches for the box's clock")
+
+    def begin(self) -> None:
+        self.request = self._request()
+
+    def take(self, answer: Answer, again: bool) -> bool:
+        if answer.ok:
+            self.finish({"time": self.request.text[4:-1].decode()})
+        return answer.ok
+
+    def _request(self) -> Request:
+        return messages.sync(self._settings.local_time(self._clock.now()), self._serial)
+
+
+class InventoryOrder(Order):
+    """One request for each material, with other work in between."""
+
+    def __init__(self, materials: Sequence[str], inventory: Inventory, named: bool) -> None:
+        super().__init__(inventory.request(materials[0]))
+        self._left = list(materials)
+        self._inventory = inventory
+        self._named = named
+        self._found: list[Stock] = []
+        self._unknown: list[str] = []
+
+    def give_up(self, code: str, message: str) -> None:
+        self.stage = "new" if self.stage == "new" else "refused"  # a reading changes nothing
+        super().give_up(code, message)
+
+    def take(self, answer: Answer, again: bool) -> bool:
+        if not (answer.ok or answer.status.code == "C"):
+            return False
+        material = self._left.pop(0)
+        try:
+            stock = self._inventory.take(material, answer)
+        except FrameError as fault:
+            self.give_up("bad_reply", f"the inventory of {material} cannot be read: {fault}")
+            return True
+        if stock:
+            self._found.append(stock)
+        else:
+            self._unknown.append(material)
+        if self._named and not stock:
+            self.give_up("unknown_material", f'the plant has no material "{material}"')
+        elif self._left:
+            self.request = self._inventory.request(self._left[0])
+        else:
+            self.finish({"inventory": self._found, "unknown": self._unknown})
+        return True

@@ -1,0 +1,219 @@
+"""One visit to the plant: wake it, fetch its results, do one job, and return it to idle."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+
+from protocols.contract import Host, Link
+from protocols.declaration import Activity
+from protocols.errors import ContactLost, FrameError, NotStored
+from protocols.ulink import messages
+from protocols.ulink.backlog import Backlog
+from protocols.ulink.channel import SerialChannel, Talk, TcpChannel
+from protocols.ulink.inventory import Inventory
+from protocols.ulink.ledger import Ledger
+from protocols.ulink.messages import Answer, Request
+from protocols.ulink.records import read_delivery
+from protocols.ulink.schema import Duplicate
+from protocols.ulink.settings import Settings
+from protocols.ulink.status import Status
+
+RESULTS_A_VISIT = 10
+LONGEST_REST = 600.0
+ALARM_AFTER = 3  # misses in a row
+
+
+class Chore:
+    """A request that recurs. One that the plant does not serve is made ever more rarely."""
+
+    def __init__(self, alarm: str, text: str, first_rest: float) -> None:
+        self.alarm = alarm
+        self.text = text
+        self.due = 0.0
+        self.misses = 0
+        self._first_rest = first_rest
+
+    def done(self, due: float) -> None:
+        self.due, self.misses = due, 0
+
+    def missed(self, now: float) -> None:
+        self.due = now + min(self._first_rest * 2 ** min(self.misses, 10), LONGEST_REST)
+        self.misses += 1
+
+
+class Session:
+    def __init__(self, settings: Settings, link: Link, host: Host) -> None:
+        self._settings = settings
+        self._host = host
+        self._now = host.clock.monotonic
+        self.serial = link.byte_time > 0
+        self.ledger = Ledger(settings, host)
+        self.backlog = Backlog(settings, host.clock, self.ledger)
+        self.inventory = Inventory(settings)
+        #: Set for a clean stop: the visit under way begins nothing more.
+        self.leaving = False
+        kind = SerialChannel if self.serial else TcpChannel
+        self._channel = kind(settings, link, host.clock, self.ledger)
+        self._status = Status("A")
+        self._results = Chore(
+            "results_unread",
+            'the plant does not hand over its results; an old one may need results = "brief"',
+            0.5,
+        )
+        self._deliveries = Chore(
+            "deliveries_unread",
+            "the plant does not tell its deliveries; if it keeps none, set delivery_interval = 0",
+            10,
+        )
+        self._clock = Chore("clock_not_set", "the plant does not take the time of day", 30)
+        self._stock = {
+            material: Chore("inventory_unread", "the plant does not tell its inventory", 10)
+            for material in settings.materials
+        }
+
+    @property
+    def has_work(self) -> bool:
+        """Whether the next visit should follow at once."""
+        return self._wants_result() or self._next_job() is not None
+
+    def visit(self) -> Talk[None]:
+        try:
+            yield from self._wake()
+            for _ in range(RESULTS_A_VISIT):
+                if not self._wants_result():
+                    break
+                yield from self._fetch_result()
+                yield from self._wake()  # on TCP nothing else tells whether there are more
+            self.backlog.review()
+            if job := self._next_job():
+                yield from job()
+        except NotStored:
+            self._channel.idle()
+            raise
+        except ContactLost as error:
+            self._channel.idle()
+            self._lose_contact(str(error))
+            raise
+        self.backlog.review()
+        self._channel.idle()
+        self._report()
+
+    def _wake(self) -> Talk[None]:
+        self._status = yield from self._channel.wake()
+        self.ledger.stop_expecting()
+        if not self._status.results_pending:
+            self._results.done(0)
+        self._report()
+
+    def _lose_contact(self, cause: str) -> None:
+        """The stock is read anew afterwards. So is the clock set: the plant may have restarted."""
+        self._status = Status(self._status.code)
+        for material, chore in self._stock.items():
+            self.inventory.forget(material)
+            chore.due = 0.0
+        if not self._clock.misses:
+            self._clock.due = 0.0
+        self.backlog.plant_is_away(cause)
+
+    def _wants_result(self) -> bool:
+        due = self._status.results_pending and self._results.due <= self._now()
+        return due and not self.leaving and self.ledger.can_take_records
+
+    def _next_job(self) -> Callable[[], Talk[None]] | None:
+        now, settings = self._now(), self._settings
+        if self.leaving:
+            return None
+        if copies := self.ledger.tickets("copy_left"):
+            return partial(self._cancel_copy, copies[0])
+        if order := self.backlog.next_due():
+            return partial(self.backlog.attempt, order, self._status, self._channel)
+        if settings.sync_interval and self._clock.due <= now and self._host.clock.synced():
+            return self._set_clock
+        wanted = settings.delivery_interval and self._deliveries.due <= now
+        chores = [(self._deliveries.due, "")] if wanted and self.ledger.can_take_records else []
+        chores += [(chore.due, name) for name, chore in self._stock.items() if chore.due <= now]
+        if not chores:
+            return None
+        material = min(chores)[1]
+        return partial(self._read_stock, material) if material else self._fetch_delivery
+
+    def _ask(self, request: Request) -> Talk[Answer | None]:
+        """If the plant is really gone, the next wake-up will say so."""
+        with suppress(ContactLost):
+            return (yield from self._channel.ask(request))
+        return None
+
+    def _fetch_result(self) -> Talk[None]:
+        if not self.serial:  # this also shows that the store takes a write right now
+            self.ledger.set_asked(True)
+            if not self.ledger.save():
+                self.ledger.set_asked(False)
+                return
+        brief = self._settings.results == "brief"
+        answer = yield from self._ask(messages.BRIEF_RESULT if brief else messages.EXTENDED_RESULT)
+        if answer:
+            self.ledger.set_asked(False)
+        if answer and answer.data:
+            self._results.done(0)
+        else:
+            self._results.missed(self._now())
+
+    def _fetch_delivery(self) -> Talk[None]:
+        answer = yield from self._ask(messages.NEXT_DELIVERY)
+        if not (answer and answer.ok):
+            self._deliveries.missed(self._now())
+            return
+        more = None
+        with suppress(FrameError):  # the ledger has kept it
+            more = answer.data and read_delivery(self._settings.decode(answer.data))
+        self._deliveries.done(self._now() + (0 if more else self._settings.delivery_interval))
+
+    def _read_stock(self, material: str) -> Talk[None]:
+        answer = yield from self._ask(self.inventory.request(material))
+        with suppress(FrameError):
+            if answer:
+                self.inventory.take(material, answer)
+                self._stock[material].done(self._now() + self._settings.inventory_interval)
+                return
+        self.inventory.forget(material)
+        self._stock[material].missed(self._now())
+
+    def _set_clock(self) -> Talk[None]:
+        local = self._settings.local_time(self._host.clock.now())
+        answer = yield from self._ask(messages.sync(local, self.serial))
+        if answer and answer.ok:
+            self._clock.done(self._now() + self._settings.sync_interval)
+        else:
+            self._clock.missed(self._now())
+
+    def _cancel_copy(self, ticket: str) -> Talk[None]:
+        """Its first copy may have left the queue just before the second came, and drawn no H."""
+        answer = yield from self._ask(messages.cancel(self.ledger.spelling(ticket)))
+        self.ledger.set_fate(ticket, "batched")
+        if not (answer and answer.status.code == "J"):
+            self.ledger.add(Duplicate(ticket=ticket, cancelled=bool(answer and answer.ok)))
+
+    def _report(self) -> None:
+        status = self._status
+        chores = (self._results, self._deliveries, self._clock, *self._stock.values())
+        alarms = {chore.alarm: chore.text for chore in chores if chore.misses >= ALARM_AFTER}
+        if status.code in ("D", "N"):
+            alarms[status.condition.name] = f"the plant answers {status}"
+        alarms |= self.backlog.alarms() | self.inventory.alarms()
+        points = {
+            "activity": _activity(status, alarms),
+            "status": status.code,
+            "condition": status.condition.name,
+            "results_pending": status.results_pending,
+            "commands_waiting": self.backlog.waiting,
+            **self.inventory.points(),
+        }
+        self._host.report(points, alarms)
+
+
+def _activity(status: Status, alarms: Mapping[str, str]) -> Activity:
+    if "results_unread" in alarms:
+        return "fault"
+    if "buffer_full" in alarms or "not_ready" in alarms:
+        return "attention"
+    return "running" if status.code == "I" else "idle"
