@@ -47,6 +47,8 @@ class Ledger:
         self.books = host.restore(Books) or Books()
         #: Counts results whose ticket will never be known: lost, unreadable or purged.
         self.blind_spots = 0
+        #: Counts results that came, readable or not.
+        self.results_heard = 0
         self._unstored: list[Struct] = []
         self._changed = False
 
@@ -167,6 +169,7 @@ class Ledger:
         if header == messages.DELIVERY:
             return
         self.set_asked(False)
+        self.results_heard += 1
         if not isinstance(record, Batch):
             self.blind_spots += 1
         elif fate := self.fate(ticket := messages.ticket_key(record.ticket)):

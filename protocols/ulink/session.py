@@ -99,9 +99,11 @@ class Session:
         self._report()
 
     def _wake(self) -> Talk[None]:
+        heard = self.ledger.results_heard
         self._status = yield from self._channel.wake()
         self.ledger.stop_expecting()
-        if not self._status.results_pending:
+        came_late = self.ledger.results_heard != heard
+        if came_late or not self._status.results_pending:
             self._results.done(0)
         self._report()
 
