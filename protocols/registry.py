@@ -9,6 +9,7 @@ from protocols.simulation import Simulation
 PACKAGES = {
     "pignone": "protocols.pignone",
     "gastro-io": "protocols.gastro_io",
+    "ulink": "protocols.ulink",
 }
 
 
