@@ -1,0 +1,1 @@
+"""UDCP, the Universal Dispenser Communication Protocol 1.0: paint colorant dispensers."""

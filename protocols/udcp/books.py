@@ -1,0 +1,117 @@
+"""What outlives a restart: the open command, the open prompt, and what is booked already.
+
+It is stored as JSON that every later release must read: add fields with defaults, rename none.
+"""
+
+from contextlib import suppress
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from protocols.contract import Host
+from protocols.errors import NotStored
+from protocols.udcp.schema import Prompt
+
+DISPENSES = ("dispense", "dispense_file")
+
+
+class Want(Struct, frozen=True, kw_only=True):
+    """What a formula asks of one colorant or one canister, for the whole lot."""
+
+    name: str
+    canister: int | None
+    #: In the order's unit.
+    quantity: Decimal
+    #: In mL. None for grams of unknown density.
+    volume: Decimal | None
+    #: The widest that the formula allows, in percent.
+    accuracy: Decimal
+
+
+class Work(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A command, with what it takes to judge its result. It never holds a password."""
+
+    command: str
+    command_id: str = ""
+    #: The `action` or `topic` of a command that has one.
+    variant: str = ""
+    #: When it is withdrawn if nobody has taken it. None while it waits for its turn.
+    take_by: datetime | None = None
+    #: How many of its files the driver has answered.
+    answered: int = 0
+    aborting: bool = False
+    has_password: bool = False
+
+    wants: tuple[Want, ...] = ()
+    unit: str = "mL"
+    lot: int = 1
+    product: str | None = None
+    base: str | None = None
+    can: str | None = None
+    extra: dict[str, str] = {}
+
+    #: The canisters that an extension is for; none means all.
+    canisters: tuple[int, ...] = ()
+    new_name: str = ""
+    #: The level before a fill that has to change it.
+    old_level: Decimal | None = None
+
+    @property
+    def doses(self) -> bool:
+        return self.command in (*DISPENSES, "purge")
+
+    @property
+    def moves(self) -> bool:
+        """Whether the machine has to move, which takes time."""
+        return self.doses or self.command in ("clean", "reset") or self.variant == "prepare"
+
+
+class Books(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    work: Work | None = None
+    prompt: Prompt | None = None
+    #: The id of a `reply` that the driver has yet to take.
+    reply: str | None = None
+    #: Fingerprints of files that are committed, while their signals may still stand.
+    booked_result: str | None = None
+    booked_message: str | None = None
+    #: A fingerprint of the last doses recorded, with the levels that they left.
+    last_doses: str | None = None
+    #: Kept so that these alarms do not end and begin again at a restart.
+    low_levels: dict[str, str] = {}
+    driver_error: str | None = None
+
+    @property
+    def sent(self) -> Work | None:
+        return self.work if self.work and self.work.take_by else None
+
+    @property
+    def waiting(self) -> Work | None:
+        return None if self.sent else self.work
+
+    @property
+    def asks(self) -> bool:
+        return bool(self.prompt and self.prompt.buttons)
+
+
+class Ledger:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self.books = host.restore(Books) or Books()
+
+    def save(self, *records: Struct, **changes: Any) -> None:
+        self.commit(replace(self.books, **changes), *records)
+
+    def commit(self, books: Books, *records: Struct) -> None:
+        """Nothing changes unless it is stored, and nothing is stored unless it changes."""
+        if records or books != self.books:
+            self._host.commit(books, *records)
+            self.books = books
+
+    def note(self, **changes: Any) -> None:
+        """For what is true whether or not the store works. The next commit takes it along."""
+        with suppress(NotStored):
+            self.save(**changes)
+        self.books = replace(self.books, **changes)

@@ -1,0 +1,143 @@
+"""What passes while a command runs: the driver's messages, replies to them, and aborts."""
+
+from contextlib import suppress
+from functools import partial
+
+from protocols.contract import Folder, Host, Outcome
+from protocols.errors import CommandError, Failed, LinkDown, Rejected, Unknown
+from protocols.udcp import wire
+from protocols.udcp.books import Ledger
+from protocols.udcp.censor import Censor
+from protocols.udcp.schema import Prompt, Reply
+from protocols.udcp.settings import Settings
+from protocols.udcp.slots import Files, Incoming, Outgoing
+
+MAX_ABORTS = 32
+
+
+class Dialog:
+    def __init__(
+        self, settings: Settings, folder: Folder, host: Host, ledger: Ledger, censor: Censor
+    ) -> None:
+        self._settings = settings
+        self._folder = folder
+        self._host = host
+        self._ledger = ledger
+        self._censor = censor
+        read = partial(wire.read_message, encoding=settings.encoding)
+        self.messages = Incoming(folder, host.clock, "msg", read)
+        self._replies = Outgoing(folder, "reply")
+        self._shown_at = host.clock.monotonic()
+        #: A reply from before a restart is overdue.
+        self._take_by = self._shown_at
+
+    def advance(self, files: Files, ended: bool) -> bool:
+        """Whether the driver gave a sign of life. `ended` says that a result is there."""
+        signalled = self.messages.signalled(files)
+        alive = self._follow_reply(files, moved_on=ended or signalled)
+        if signalled:
+            self._take_message()
+            return True
+        self._ledger.note(booked_message=None)
+        if self._host.clock.monotonic() - self._shown_at > self._settings.attention_timeout:
+            self._ledger.save(prompt=None)
+        return alive
+
+    def reply(self, args: Reply) -> None:
+        books = self._ledger.books
+        if not (books.prompt and books.asks):
+            raise Rejected("no_prompt", "the driver waits for no reply")
+        if books.reply is not None:
+            raise Rejected("busy", "the driver has yet to take an earlier reply")
+        if args.code not in (None, books.prompt.code):
+            raise Rejected("other_prompt", f"the open prompt has the code {books.prompt.code}")
+        if args.button not in books.prompt.buttons:
+            raise Rejected("bad_button", f"the prompt offers {', '.join(books.prompt.buttons)}")
+        self._take_by = self._host.clock.monotonic() + self._settings.take_timeout
+        self._replies.stage(wire.reply(args.button))
+        self._ledger.save(reply=self._host.command_id)
+        if self._host.clock.monotonic() < self._take_by:
+            with suppress(LinkDown):  # the folder will show whether it was signalled
+                self._replies.signal()
+
+    def withdraw(self) -> None:
+        self._replies.withdraw()
+
+    def _follow_reply(self, files: Files, moved_on: bool) -> bool:
+        """A reply that stayed would answer the next question."""
+        state, command_id = self._replies.state(files), self._ledger.books.reply
+        if state == "signalled":
+            if command_id and not moved_on and self._host.clock.monotonic() < self._take_by:
+                return False
+            state = "withdrawn" if self._replies.withdraw() else "gone"
+        if state == "gone":
+            if command_id:
+                self._ledger.save(Outcome(command_id), reply=None, prompt=None)
+            return bool(command_id)
+        if command_id:
+            error: CommandError = Failed("not_taken", "the driver did not take the reply")
+            if moved_on and state == "withdrawn":
+                error = Unknown("overtaken", "the driver went on, and left the reply's signal")
+            self._ledger.save(Outcome(command_id, error=error), reply=None)
+        self._replies.clear()
+        return False
+
+    def _take_message(self) -> None:
+        if (arrival := self.messages.fetch()) is None:
+            return
+        if arrival.fingerprint != self._ledger.books.booked_message:
+            prompt = self._prompt(arrival.content)
+            records = [prompt] if prompt else []
+            self._ledger.save(*records, prompt=prompt, booked_message=arrival.fingerprint)
+            self._shown_at = self._host.clock.monotonic()
+        self.messages.acknowledge(arrival)
+        self._ledger.note(booked_message=None)
+
+    def _prompt(self, message: wire.Message | None) -> Prompt | None:
+        if message is None or message.dialog is None:
+            return None
+        work = self._ledger.books.sent
+        return Prompt(
+            code=message.code,
+            text=self._censor.text(message.text, work),
+            buttons=list(message.buttons),
+            kind=message.dialog,
+            parameters=[self._censor.text(text, work) for text in message.parameters],
+            family=self._settings.family,
+            command_id=work.command_id if work else None,
+        )
+
+
+class Aborts:
+    """They need no store to go out. Their signal stands until the work that they are for ends."""
+
+    def __init__(self, settings: Settings, folder: Folder, host: Host, ledger: Ledger) -> None:
+        self._timeout = settings.take_timeout
+        self._folder = folder
+        self._host = host
+        self._ledger = ledger
+        #: When each was signalled, by its id.
+        self._open: dict[str, float] = {}
+
+    def send(self) -> None:
+        self._folder.write("abort.dat", b"")
+        self._folder.write("abort.sig", b"")
+        if len(self._open) >= MAX_ABORTS:
+            raise Unknown("unconfirmed", "the driver has taken none of the earlier aborts")
+        self._open[self._host.command_id] = self._host.clock.monotonic()
+
+    def advance(self, files: Files, running: bool, cut_short: bool) -> None:
+        """`cut_short` tells how the last work ended."""
+        stands = "ABORT.SIG" in files
+        if stands and not running:  # it would abort the next command
+            self._folder.remove("abort.sig")
+        for command_id, since in list(self._open.items()):
+            error: CommandError | None = None
+            if not (running or cut_short):
+                error = Failed("too_late", "the work had ended before the driver saw the abort")
+            elif running and stands:
+                if self._host.clock.monotonic() - since < self._timeout:
+                    continue
+                error = Unknown("unconfirmed", "the driver has not taken the abort; it stays up")
+            self._ledger.save(Outcome(command_id, error=error))
+            del self._open[command_id]

@@ -1,0 +1,207 @@
+"""The bridge's side of UDCP, which the specification calls the server: one method per command."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Literal
+
+from protocols.contract import Accepted, Driver, Folder, Host
+from protocols.declaration import Activity, Command, Declaration, Table, Value
+from protocols.errors import LinkDown, NotStored, Rejected
+from protocols.udcp import formula, formula_file, orders, registers, schema, wire
+from protocols.udcp.books import Work
+from protocols.udcp.handshake import Handshake, Plan
+from protocols.udcp.settings import Settings, check
+
+#: 1.21.2
+TOPICS = {
+    "features": "FEATURES",
+    "pump_count": "PUMPCOUNT",
+    "canister_count": "CANISTERCOUNT",
+    "canisters": "CANISTERSIZE",
+}
+
+
+class Tinter(Driver):
+    def __init__(self, settings: Settings, folder: Folder, host: Host) -> None:
+        self._settings = settings
+        self._host = host
+        self._handshake = Handshake(settings, folder, host)
+
+    def poll(self) -> float:
+        self._advance()
+        if trouble := self._handshake.trouble:
+            # Not plain ContactLost: its longer back-off would delay withdrawals and replies.
+            raise LinkDown(trouble)
+        return self._settings.poll_interval
+
+    def open_commands(self) -> Collection[str]:
+        books = self._handshake.ledger.books
+        return [each for each in (books.work and books.work.command_id, books.reply) if each]
+
+    def close(self) -> None:
+        self._handshake.close()
+
+    def dispense(self, args: schema.Dispense) -> Accepted:
+        return self._dispense("dispense", formula.from_arguments(args))
+
+    def dispense_file(self, args: schema.DispenseFile) -> Accepted:
+        read = formula_file.read_formula(args.text)
+        if not self._settings.ordered_steps:
+            read = formula_file.in_one_step(read)
+        return self._dispense("dispense_file", read)
+
+    def abort(self, _: Table) -> Accepted | None:
+        return Accepted() if self._handshake.abort() else None
+
+    def reply(self, args: schema.Reply) -> Accepted:
+        with _nothing_sent():
+            self._advance()  # the question may have changed since the last poll
+            self._handshake.dialog.reply(args)
+        return Accepted()
+
+    def purge(self, args: schema.Which) -> Accepted:
+        return self._purge_or_clean("purge", args)
+
+    def clean(self, args: schema.Which) -> Accepted:
+        return self._purge_or_clean("clean", args)
+
+    def reset(self, args: schema.Reset) -> Accepted:
+        return self._extension(Work(command="reset"), "RESET HARD" if args.hard else "RESET")
+
+    def machine_info(self, args: schema.MachineInfo) -> Accepted:
+        work = Work(command="machine_info", variant=args.topic)
+        return self._extension(work, f"MACHINE_INFO {TOPICS[args.topic]}")
+
+    def version(self, _: Table) -> Accepted:
+        return self._extension(Work(command="version"), "VERSION")
+
+    def fill_canister(self, args: schema.FillCanister) -> Accepted:
+        if (args.amount is None) != (args.action == "prepare"):
+            raise Rejected("bad_arguments", "add and set need an amount, and prepare takes none")
+        if args.action == "set" and (args.amount or 0) < 0:
+            raise Rejected("out_of_range", "amount must not be negative for set")
+        return self._submit("fill_canister", lambda found: orders.fill(args, found, self._settings))
+
+    def set_colorant_name(self, args: schema.SetColorantName) -> Accepted:
+        formula.check_text("name", args.name, self._settings)
+        return self._submit(
+            "set_colorant_name", lambda found: orders.rename(args, found, self._settings)
+        )
+
+    def service_window(self, args: schema.ServiceWindow) -> Accepted:
+        if args.password in (None, ""):
+            return self._extension(Work(command="service_window"), "SHOWSERVICEWINDOW")
+        if type(args.password) not in (str, int):
+            raise Rejected("bad_arguments", "password must be text or a whole number")
+        formula.check_text("password", password := str(args.password), self._settings)
+        written = password if password.isascii() and password.isalnum() else wire.quoted(password)
+        work = Work(command="service_window", has_password=True)
+        accepted = self._extension(work, f"SHOWSERVICEWINDOW {written}")
+        self._handshake.censor.learn(password)
+        return accepted
+
+    def _dispense(self, command: str, unchecked: formula.Formula) -> Accepted:
+        sound = formula.checked(unchecked, self._settings)
+        return self._submit(
+            command, lambda found: orders.dispense(command, sound, found, self._settings)
+        )
+
+    def _purge_or_clean(self, command: str, args: schema.Which) -> Accepted:
+        if args.colorant is not None:
+            if args.canister is not None:
+                raise Rejected("bad_arguments", "give either canister or colorant")
+            formula.check_text("colorant", args.colorant, self._settings)
+        return self._submit(
+            command, lambda found: orders.purge_or_clean(command, args, found, self._settings)
+        )
+
+    def _extension(self, work: Work, parameters: str) -> Accepted:
+        order = orders.extension(work, parameters, self._settings)
+        return self._submit(work.command, lambda _: order)
+
+    def _submit(self, command: str, plan: Plan) -> Accepted:
+        with _nothing_sent():
+            self._handshake.submit(command, plan)
+        return Accepted()
+
+    def _advance(self) -> None:
+        handshake = self._handshake
+        handshake.advance()
+        if handshake.in_contact:
+            self._host.report(self._points(), self._alarms())
+
+    def _points(self) -> dict[str, Value]:
+        levels, books = self._handshake.levels, self._handshake.ledger.books
+        points: dict[str, Value] = {"activity": self._activity(), "prompt_button_mask": 0}
+        if levels.canisters:
+            points["canisters"] = sum(canister.in_use for canister in levels.canisters.values())
+            points["low_canisters"] = len(books.low_levels)
+        if prompt := books.prompt:
+            points |= {
+                "prompt": prompt.text,
+                "prompt_code": prompt.code,
+                "prompt_kind": prompt.kind,
+                "prompt_buttons": ",".join(prompt.buttons),
+                "prompt_button_mask": sum(wire.BUTTONS[button] for button in prompt.buttons),
+            }
+        return points | levels.points
+
+    def _activity(self) -> Activity:
+        handshake, books = self._handshake, self._handshake.ledger.books
+        if books.asks or (books.sent and books.sent.command == "service_window"):
+            return "attention"
+        if books.prompt and books.prompt.kind == "error":
+            return "fault"
+        if books.work or handshake.running:
+            return "running"
+        return "fault" if handshake.levels.withheld or handshake.results.alarms else "idle"
+
+    def _alarms(self) -> dict[str, str]:
+        handshake, books = self._handshake, self._handshake.ledger.books
+        alarms = books.low_levels | handshake.results.alarms | handshake.dialog.messages.alarms
+        if books.driver_error:
+            alarms["driver_error"] = books.driver_error
+        if handshake.levels.withheld and not handshake.results.alarms:
+            alarms["no_levels"] = "the driver answers the level query without [CanisterContents]"
+        return alarms
+
+
+@contextmanager
+def _nothing_sent() -> Iterator[None]:
+    try:
+        yield
+    except (LinkDown, NotStored) as error:
+        code = "offline" if isinstance(error, LinkDown) else "store_failed"
+        raise Rejected(code, str(error)) from None
+
+
+def _command(
+    name: str, doc: str, args: type[Table], kind: Literal["stop", "start", "plain"] = "start"
+) -> Command:
+    return Command(name, doc, args, kind, registers.BLOCKS.get(name))
+
+
+DECLARATION = Declaration(
+    name="udcp",
+    settings=Settings,
+    check=check,
+    driver=Tinter,
+    links=("folder",),
+    points=registers.points,
+    record_points=registers.record_points,
+    events=schema.EVENTS,
+    commands=(
+        _command("dispense", "Dose a formula.", schema.Dispense),
+        _command("dispense_file", "Dose the formula in a UDCP or FLINK file.", schema.DispenseFile),
+        _command("abort", "End a dispense, purge or clean at once.", Table, "stop"),
+        _command("reply", "Press a button of the open prompt.", schema.Reply, "plain"),
+        _command("purge", "Run a little colorant through the nozzles.", schema.Which),
+        _command("clean", "Clean the pumps, dosing nothing.", schema.Which),
+        _command("reset", "Initialize what is in error, or everything.", schema.Reset),
+        _command("fill_canister", "Present a canister, or book its refill.", schema.FillCanister),
+        _command("set_colorant_name", "Name a colorant.", schema.SetColorantName, "plain"),
+        _command("machine_info", "Ask for the machine's make-up.", schema.MachineInfo, "plain"),
+        _command("version", "Ask for the driver's version.", Table, "plain"),
+        _command("service_window", "Open the driver's window on its PC.", schema.ServiceWindow),
+    ),
+)

@@ -1,0 +1,365 @@
+"""One command at a time through the folder (1.6.2), advanced by one look after another.
+
+Only `result.sig` says that a command is over: drivers differ in when they show `busy.flg`, and
+whether at all. A command is stored before it is signalled, and is never signalled again.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from protocols.contract import Folder, Host, Outcome
+from protocols.errors import CommandError, Failed, LinkDown, NotStored, Rejected, Unknown
+from protocols.udcp import outcomes, wire
+from protocols.udcp.books import DISPENSES, Ledger, Work
+from protocols.udcp.censor import Censor
+from protocols.udcp.dialog import Aborts, Dialog
+from protocols.udcp.levels import Levels
+from protocols.udcp.orders import Order
+from protocols.udcp.settings import Settings
+from protocols.udcp.slots import BUSY, Files, Incoming, Outgoing
+from protocols.udcp.wire import Canisters, Result
+
+#: Makes a command's order from the canisters as they are when its turn comes, or rejects it.
+Plan = Callable[[Canisters], Order]
+
+# Seconds from a command's acceptance. No command may start later than 30 s.
+SIGNAL_WITHIN = 25.0
+TAKE_WITHIN = 29.0
+#: A driver that saw a signal just before it was withdrawn has this long to show that it works.
+SETTLE = 2.0
+#: From a command that got no answer to the next level query.
+RETRY = 3.0
+
+
+class Flight(Struct, kw_only=True):
+    """What is in the folder: the books' sent command, a level query, or someone else's command."""
+
+    take_by: float
+    #: The last change seen.
+    since: float
+    query: bool = False
+    signalled: bool = True
+    busy: bool = False
+    was_busy: bool = False
+    heard: bool = False
+
+
+class Handshake:
+    def __init__(self, settings: Settings, folder: Folder, host: Host) -> None:
+        self._settings = settings
+        self._folder = folder
+        self._host = host
+        self._now = host.clock.monotonic
+        self.ledger = Ledger(host)
+        self.censor = Censor()
+        self.levels = Levels(settings, host.clock, self.ledger)
+        self.dialog = Dialog(settings, folder, host, self.ledger, self.censor)
+        read = partial(wire.read_result, encoding=settings.encoding)
+        self.results = Incoming(folder, host.clock, "result", read)
+        self._commands = Outgoing(folder, "cmd")
+        self._aborts = Aborts(settings, folder, host, self.ledger)
+
+        #: Why the driver is given up, until it shows that it lives.
+        self.trouble: str | None = None
+        #: Whether the machine works, for the bridge or for somebody else.
+        self.running = False
+        self._contact = False
+        self._flight: Flight | None = None
+        self._plan: Plan | None = None
+        self._accepted_at = 0.0
+        self._dropped: CommandError = Rejected("restart", "the bridge restarted before it began")
+        #: False at the first look and after a break, when what is found may be of any age.
+        self._watching = False
+        self._free_at = self._now()
+        self._answered_at: float | None = None
+        self._cut_short = False
+
+    @property
+    def in_contact(self) -> bool:
+        """A driver at work cannot be asked, so after a restart its own signs have to do."""
+        books, flight = self.ledger.books, self._flight
+        at_work = (books.prompt and self.running) or (books.sent and flight and flight.busy)
+        return not self.trouble and bool(self._contact or at_work)
+
+    def advance(self) -> None:
+        try:
+            self._send_next(self._look())
+        except LinkDown:
+            self._watching = self._contact = False
+            self.levels.doubt()
+            with suppress(NotStored):
+                self._end_waiting(Rejected("offline", "the shared folder is away"))
+            raise
+
+    def submit(self, command: str, plan: Plan) -> None:
+        """The command goes out now, or as soon as the folder is free."""
+        self.advance()
+        if work := self.ledger.books.work:
+            raise Rejected("busy", f"{work.command} {work.command_id} has not ended yet")
+        if self.levels.withheld:
+            self.levels.doubt()
+        if self.levels.current:
+            plan(self.levels.canisters)
+        self.ledger.save(work=Work(command=command, command_id=self._host.command_id))
+        self._plan, self._accepted_at = plan, self._now()
+        with suppress(LinkDown, NotStored):  # it is accepted, and polls will bring it to an end
+            self.advance()
+
+    def abort(self) -> bool:
+        """False if it is over already, because the command had not left the bridge."""
+        books, flight = self.ledger.books, self._flight
+        if books.waiting:
+            with suppress(NotStored):
+                self._drop(Rejected("stopped", "an abort came before it was sent"))
+        if books.sent:
+            self._withdraw()
+        elif (flight and flight.query) or BUSY not in self._folder.sizes():
+            if books.waiting:
+                return False
+            raise Rejected("not_running", "there is nothing to abort")
+        self._cut_short = False
+        try:
+            self._aborts.send()
+        finally:
+            if books.sent:
+                self.ledger.note(work=replace(books.sent, aborting=True))
+        return True
+
+    def close(self) -> None:
+        """Whether a withdrawn command had just been taken shows at the next start."""
+        self._withdraw()
+        self.dialog.withdraw()
+        if self.ledger.books.waiting:
+            self._drop(Rejected("shutdown", "the bridge is shutting down"))
+
+    # One look
+
+    def _look(self) -> Files:
+        """Deal with what the driver has done. Returns the files that are left."""
+        files: Files = self._folder.sizes()
+        if not self._watching:
+            self._resume(files)
+        now, signalled = self._now(), self._commands.state(files) == "signalled"
+        if signalled and not self._flight:  # somebody else's
+            self._flight = Flight(take_by=now + self._settings.take_timeout, since=now)
+        flight = self._flight
+        # First of all, so that no trouble with the store can leave a command standing.
+        if flight and signalled and now >= flight.take_by:
+            self._withdraw()
+            files = self._folder.sizes()
+        ended = self.results.signalled(files)
+        if self.dialog.advance(files, ended):
+            self._free_at = self._now()
+            if flight:
+                flight.since, flight.heard = self._now(), True
+            if self._watching:
+                self.trouble = None
+        if ended:
+            self._take_result(files)
+            return self._folder.sizes()
+        self._watching = True
+        self.ledger.note(booked_result=None)
+        if flight:
+            self._follow(flight, files)
+        return files
+
+    def _resume(self, files: Files) -> None:
+        now, work, timeout = self._now(), self.ledger.books.sent, self._settings.take_timeout
+        if self._flight:
+            self._flight.since = now
+        elif work and work.take_by:
+            left = (work.take_by - self._host.clock.now()).total_seconds()
+            self._flight = Flight(take_by=now + left if left <= timeout else now, since=now)
+        elif self._commands.holds(wire.LEVEL_QUERY):  # its answer must not pass for a command's
+            self._flight = Flight(take_by=now + timeout, since=now, query=True)
+        elif self._commands.state(files) == "signalled":  # nothing tells how old it is
+            self._flight = Flight(take_by=now, since=now)
+        else:
+            self._commands.clear()
+
+    def _withdraw(self) -> None:
+        if self._flight:
+            self._flight.since = self._now()
+        self._commands.withdraw()
+
+    def _follow(self, flight: Flight, files: Files) -> None:
+        state, busy = self._commands.state(files), BUSY in files
+        if (state == "signalled", busy) != (flight.signalled, flight.busy):
+            flight.signalled, flight.busy, flight.since = state == "signalled", busy, self._now()
+        flight.was_busy |= busy
+        silence, work = self._now() - flight.since, self.ledger.books.sent
+        if state == "signalled":
+            return
+        if state == "staged":
+            self._give_up(Failed("not_sent", "the bridge was interrupted before it signalled"))
+        elif state == "withdrawn" and not (flight.was_busy or flight.heard):
+            if silence < SETTLE:
+                return
+            if work and work.aborting:
+                self._give_up(Failed("aborted", "it was withdrawn before the driver took it"))
+            else:
+                why = "nobody takes cmd.sig; is the driver running, with this CommandPath?"
+                self._give_up(Failed("not_taken", why), lost=True)
+        elif silence > self._patience(flight, work):
+            why = "the driver took a command and wrote no result; look at the dispenser"
+            self._give_up(Unknown("no_result", why), lost=True)
+
+    def _patience(self, flight: Flight, work: Work | None) -> float:
+        settings = self._settings
+        if flight.was_busy and not flight.busy:  # it has finished, or started anew
+            return settings.answer_timeout
+        asked = self.ledger.books.asks and (work or flight.heard)
+        if asked or (work and work.command == "service_window"):
+            return settings.attention_timeout
+        # Every driver is busy during a dispense, but not every one during an extension.
+        if work and (flight.busy or flight.heard or (work.moves and work.command not in DISPENSES)):
+            return settings.work_timeout * work.lot
+        return settings.answer_timeout
+
+    def _give_up(self, error: CommandError, lost: bool = False) -> None:
+        if work := self.ledger.books.sent:
+            records: list[Struct] = [Outcome(work.command_id, error=error)]
+            if work.doses and isinstance(error, Unknown):
+                records.insert(0, outcomes.in_doubt(work, "no_result"))
+            self.ledger.save(*records, work=None, prompt=None)
+        elif lost and self.ledger.books.waiting and self._flight and self._flight.query:
+            self._drop(Failed("not_taken", f"it was not sent, because {error.message}"))
+        self._flight, self._cut_short = None, True
+        if lost:
+            self._contact, self.trouble = False, error.message
+            self.levels.doubt(ask_in=RETRY)
+        self._commands.clear()
+
+    # Results
+
+    def _take_result(self, files: Files) -> None:
+        if (arrival := self.results.fetch()) is None:
+            return
+        result, flight = arrival.content, self._flight
+        if flight and not self._may_answer(result, files):
+            flight.was_busy = flight.heard = False
+            flight = None
+        if arrival.fingerprint == self.ledger.books.booked_result:
+            flight = None
+        elif flight and flight.query and not outcomes.has_new_doses(self.ledger.books, result):
+            if flight.heard or not self.ledger.books.asks:
+                self.ledger.save(prompt=None)
+        elif not self._host.has_room:
+            self._watching = self._contact = False
+            self.trouble = "a result waits in the folder for room in the outbox"
+            return
+        else:
+            flight = None if flight and flight.query else flight
+            self._book(result, self.ledger.books.sent if flight else None, arrival.fingerprint)
+        self._read_levels(result, asked=bool(flight and flight.query))
+        if flight:
+            self._flight = None
+            self._commands.clear()
+        self.results.acknowledge(arrival)
+        self._watching, self._answered_at = True, self._now()
+        self.ledger.note(booked_result=None)
+
+    def _may_answer(self, result: Result | None, files: Files) -> bool:
+        """A driver takes the signal before it answers, unless the two crossed at a withdrawal."""
+        state, work = self._commands.state(files), self.ledger.books.sent
+        if state == "withdrawn" and work and result:
+            return outcomes.is_within(work, result)
+        return state in ("withdrawn", "gone")
+
+    def _book(self, result: Result | None, work: Work | None, booked: str) -> None:
+        if result:
+            result = self.censor.result(result, work)
+        books, known = self.ledger.books, self.levels.canisters
+        books, records = outcomes.settle(books, work, result, known, self._settings)
+        self.ledger.commit(replace(books, booked_result=booked), *records)
+        self._cut_short = not result or result.code != wire.OK
+        if work:  # it may have a further file to send
+            self._accepted_at = self._now()
+
+    def _read_levels(self, result: Result | None, asked: bool) -> None:
+        self.trouble = None
+        self._contact |= self._watching or result is None  # a refusal's alarm has to be shown
+        if self._watching and (asked or (result and result.canisters)):
+            self.levels.adopt(result.canisters if result else {})
+        else:
+            self.levels.doubt()
+
+    # The next command
+
+    def _send_next(self, files: Files) -> None:
+        flight, busy, ended = self._flight, BUSY in files, self.results.signalled(files)
+        self.running = bool(self.ledger.books.sent) or self._works_for_others(busy)
+        self._aborts.advance(files, self.running or ended, self._cut_short)
+        self._end_waiting(Rejected("busy", f"the driver was not free within {SIGNAL_WITHIN:g} s"))
+        if flight or not busy:
+            self._free_at = self._now()
+        elif self.running and not self.trouble and self._busy_in_vain():
+            self._contact = False
+            self.trouble = "busy.flg stands; if the dispenser is idle, restart its driver"
+            self.levels.doubt()
+        pending = self.dialog.messages.signalled(files) or self.ledger.books.reply
+        if flight or busy or ended or pending or self._commands.state(files) == "signalled":
+            return
+        work = self.ledger.books.waiting
+        if work and self._plan and self.levels.current:
+            if not self._host.stop_waiting:
+                self._send(work, self._plan)
+        elif work or self.levels.due:
+            self._commands.stage(wire.LEVEL_QUERY)
+            now = self._now()
+            self._flight = Flight(take_by=now + self._settings.take_timeout, since=now, query=True)
+            self._commands.signal()
+
+    def _works_for_others(self, busy: bool) -> bool:
+        """busy.flg also shows during a level query, and for a moment after any result."""
+        if not busy:
+            self._answered_at = None
+        lingers = self._answered_at is not None and self._now() - self._answered_at < SETTLE
+        return busy and not lingers and not (self._flight and self._flight.query)
+
+    def _busy_in_vain(self) -> bool:
+        if self.ledger.books.asks:
+            return False
+        return not self._contact or self._now() - self._free_at > self._settings.work_timeout
+
+    def _send(self, waiting: Work, plan: Plan) -> None:
+        try:
+            order = plan(self.levels.canisters)
+            if order.work.doses and not self._host.has_room:
+                raise Rejected("outbox_full", "the outbox is full, so no new work is started")
+        except Rejected as why:
+            self._drop(why)
+            return
+        self._commands.stage(order.files[waiting.answered])
+        now = self._now()
+        left = min(self._settings.take_timeout, self._accepted_at + TAKE_WITHIN - now)
+        take_by = self._host.clock.now() + timedelta(seconds=left)
+        known = {"command_id": waiting.command_id, "answered": waiting.answered}
+        try:
+            self.ledger.save(work=replace(order.work, take_by=take_by, **known), prompt=None)
+        except NotStored:
+            self._commands.clear()
+            raise
+        self._flight, self.running = Flight(take_by=now + left, since=now), True
+        self.dialog.messages.alarms = {}
+        if self._now() < now + left:  # a tired SD card can take seconds
+            self._commands.signal()
+
+    def _end_waiting(self, if_overdue: Rejected) -> None:
+        if self.ledger.books.waiting:
+            if self._plan is None:
+                self._drop(self._dropped)
+            elif self._now() - self._accepted_at > SIGNAL_WITHIN:
+                self._drop(if_overdue)
+
+    def _drop(self, why: CommandError) -> None:
+        """End the command that waits. Even if that cannot be stored yet, it will not be sent."""
+        self._plan, self._dropped = None, why
+        if work := self.ledger.books.waiting:
+            error = Unknown("unconfirmed", "the new name was sent") if work.answered else why
+            self.ledger.save(Outcome(work.command_id, error=error), work=None)
