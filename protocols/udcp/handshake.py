@@ -241,7 +241,7 @@ class Handshake:
         if (arrival := self.results.fetch()) is None:
             return
         result, flight = arrival.content, self._flight
-        if flight and not self._may_answer(result, files):
+        if flight and not self._may_answer(flight, result, files):
             flight.was_busy = flight.heard = False
             flight = None
         if arrival.fingerprint == self.ledger.books.booked_result:
@@ -264,10 +264,10 @@ class Handshake:
         self._watching, self._answered_at = True, self._now()
         self.ledger.note(booked_result=None)
 
-    def _may_answer(self, result: Result | None, files: Files) -> bool:
+    def _may_answer(self, flight: Flight, result: Result | None, files: Files) -> bool:
         """A driver takes the signal before it answers, unless the two crossed at a withdrawal."""
         state, work = self._commands.state(files), self.ledger.books.sent
-        if state == "withdrawn" and work and result:
+        if state == "withdrawn" and work and result and not flight.was_busy:
             return outcomes.is_within(work, result)
         return state in ("withdrawn", "gone")
 

@@ -1,5 +1,7 @@
 """A paint shop for driver tests: the rig, with the simulator or with files written by hand."""
 
+from decimal import Decimal
+
 from protocols.contract import Outcome
 from protocols.udcp.driver import DECLARATION
 from protocols.udcp.simulated_machine import Machine
@@ -18,6 +20,9 @@ def result_file(code=0, dosed=(0, 0), levels=(12790, 5565), general=""):
         for n, (level, dose) in enumerate(zip(levels, dosed, strict=True), 1)
     )
     return f"[General]\r\nRESULT={code}\r\n{general}[CanisterContents]\r\n{canisters}".encode()
+
+
+DOSED = result_file(dosed=(12500, 0), levels=(12777, 5565))
 
 
 class Shop(Rig):
@@ -88,3 +93,13 @@ class ByHand(Shop):
         assert self.take() == QUERY
         self.answer(data or result_file())
         return self
+
+
+def order(shop):
+    """What `DOSED` answers."""
+    return shop.start("dispense", colorants={"A1": Decimal("12.5")})
+
+
+def during_commits(shop, act):
+    commit = shop.host.commit
+    shop.host.commit = lambda *records: (commit(*records), act())

@@ -6,19 +6,12 @@ import pytest
 
 from protocols.declaration import Material
 from protocols.errors import NotStored
-from tests.protocols.udcp.shop import QUERY, ByHand, result_file
-
-DOSED = result_file(dosed=(12500, 0), levels=(12777, 5565))
-QUESTION = b"[Msg]\r\nCode=7\r\nDlgType=4\r\nButtons=12\r\nMsg=Place the can\r\n"
+from tests.protocols.udcp.shop import DOSED, QUERY, ByHand, during_commits, order, result_file
 
 
 @pytest.fixture
 def shop():
     return ByHand().ready()
-
-
-def order(shop):
-    return shop.start("dispense", colorants={"A1": Decimal("12.5")})
 
 
 def test_levels_are_read_at_start_and_at_intervals_without_a_commit(shop):
@@ -144,8 +137,8 @@ def test_a_command_taken_just_as_it_is_withdrawn_has_not_failed(shop):
     shop.until(lambda: "CMD.SIG" not in shop.files)
     shop.files["BUSY.FLG"] = b""
     shop.run(60)
-    shop.answer(DOSED)
-    assert shop.end(dispense).status == "done"
+    shop.answer(result_file(dosed=(12500, 700)))
+    assert shop.end(dispense).data.differs is True
 
 
 @pytest.mark.parametrize(("busy", "patience"), [(False, 20), (True, 600)])
@@ -324,96 +317,8 @@ def test_a_restart_gives_a_command_no_more_time(shop, away, stands):
     assert ("CMD.SIG" in shop.files) is stands
 
 
-def asked(shop):
+def test_a_store_that_stalls_makes_no_command_late(shop):
+    during_commits(shop, lambda: shop.clock.advance(11))
     dispense = order(shop)
-    shop.take()
-    shop.put("MSG", QUESTION)
-    shop.poll()
-    return dispense
-
-
-def test_a_prompt_and_its_reply_also_across_a_restart(shop):
-    assert shop.command("reply", button="ok").code == "no_prompt"
-    dispense = asked(shop)
-    shop.restart()
-    shop.run(1000)
-    (prompt,) = shop.events("prompt")
-    assert (prompt.code, prompt.buttons, prompt.command_id) == (7, ["ok", "cancel"], dispense)
-    assert (shop.points["activity"], shop.points["prompt"]) == ("attention", "Place the can")
-    assert shop.command("reply", button="yes").code == "bad_button"
-    assert shop.command("reply", button="ok", code=8).code == "other_prompt"
-    reply = shop.start("reply", button="ok", code=7)
-    assert shop.command("reply", button="ok").code == "busy"
-    assert (shop.files["REPLY.DAT"], shop.files.pop("REPLY.SIG")) == (
-        b"[Reply]\r\nButton=4\r\n",
-        b"",
-    )
-    assert shop.end(reply).status == "done"
-    assert (shop.points["activity"], "prompt" in shop.points) == ("running", False)
-    shop.put("MSG", QUESTION)
-    shop.poll()
-    assert len(shop.events("prompt")) == 2
-
-
-def test_progress_needs_nobody_and_is_closed_by_the_driver(shop):
-    asked(shop)
-    shop.put("MSG", b"[Msg]\nCode=2\nDlgType=3\nButtons=0\nMsg=Dosing A1")
-    shop.poll()
-    assert (shop.points["activity"], shop.points["prompt"]) == ("running", "Dosing A1")
-    shop.put("MSG", b"[Msg]\nMsg=\nDlgttype=-1\nbuttons=0\nCode=0")
-    shop.poll()
-    assert ("prompt" in shop.points, len(shop.events("prompt"))) == (False, 2)
-
-
-def test_a_question_of_an_idle_driver_outlasts_level_queries(shop):
-    shop.put("MSG", QUESTION)
-    assert shop.ready().points["activity"] == "attention"
-
-
-def test_a_reply_is_never_left_for_the_next_question(shop):
-    asked(shop)
-    assert shop.do("reply", button="ok").error == ("failed", "not_taken")
-    reply = shop.start("reply", button="ok")
-    shop.put("MSG", QUESTION.replace(b"=7", b"=8"))
-    assert shop.end(reply).error == ("unknown", "overtaken")
-    assert ("REPLY.SIG" in shop.files, shop.points["prompt_code"]) == (False, 8)
-
-
-def test_a_refused_message_is_an_alarm(shop):
-    shop.put("MSG", QUESTION.ljust(2**20 + 1))
-    shop.poll()
-    assert (list(shop.host.alarms), shop.events("prompt")) == (["bad_msg"], [])
-
-
-def test_an_abort_goes_out_at_once_even_without_a_store(shop):
-    dispense = asked(shop)
-    shop.host.store_failing = True
-    abort = shop.start("abort")
-    assert shop.files["ABORT.DAT"] == shop.files.pop("ABORT.SIG") == b""
-    shop.host.store_failing = False
-    shop.answer(result_file(code=5, dosed=(4000, 0)))
-    assert (shop.end(abort).status, shop.end(dispense).error) == ("done", ("failed", "aborted"))
-    (record,) = shop.events("dispense")
-    assert (record.ending, record.volume, record.differs) == ("aborted", 4, True)
-
-
-def test_an_abort_never_hits_the_next_command(shop):
-    assert shop.command("abort").error == ("rejected", "not_running")
-    dispense = asked(shop)
-    assert shop.do("abort").error == ("unknown", "unconfirmed")
-    assert "ABORT.SIG" in shop.files
-    late = shop.start("abort")
-    shop.answer(DOSED)
-    assert (shop.end(late).code, shop.end(dispense).status) == ("too_late", "done")
-    assert "ABORT.SIG" not in shop.files
-
-
-def test_an_abort_takes_back_what_has_not_begun(shop):
-    dispense, abort = order(shop), shop.start("abort")
     assert "CMD.SIG" not in shop.files
-    assert (shop.end(dispense).error, shop.end(abort).status) == (("failed", "aborted"), "done")
-    assert shop.take() == QUERY
-    waiting = order(shop)
-    assert shop.command("abort").status == "done"
-    shop.answer(result_file())
-    assert (shop.end(waiting).error, "CMD.SIG" in shop.files) == (("rejected", "stopped"), False)
+    assert shop.end(dispense).error == ("failed", "not_sent")
