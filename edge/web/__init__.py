@@ -14,7 +14,7 @@ from edge.web.app import App
 
 log = logging.getLogger(__name__)
 
-LIMITS = {
+LIMITS: dict[str, Any] = {
     "threads": 2,
     "connection_limit": 34,  # two are the server's own
     "channel_timeout": 30,
