@@ -7,7 +7,7 @@ from edge.config.tables import LineTable
 from edge.simulation import Rig
 from protocols.pignone.simulated_head import SimulatedHead
 from protocols.pignone.simulator import Forecourt
-from tests.system.forecourt import pumps
+from tests.system.forecourt import one_pump, pumps
 from tests.system.peers import free_port, listening, mbpoll, program, running, until
 
 
@@ -95,3 +95,17 @@ def test_a_socat_pseudo_terminal_is_reopened_by_a_restart(site):
         assert site.stop() == 0
         site.restart(scada)
         assert scada.wait_state("pump-1")["points"]["state"] == "idle"
+
+
+def test_damaged_replies_point_to_speed_and_parity_in_state_log_and_status(site):
+    one_pump(site)
+    site.forecourt.fault = lambda _, deliver: deliver()[:-1] + b"\x55"
+    said = diagnosis(site.up())
+    assert "check speed, parity and wiring" in said
+    assert said in site.log
+    assert said in site.ask("status").stdout
+
+
+def test_a_device_server_that_refuses_is_named(site):
+    site.configure(pumps(line=f'serial = "socket://127.0.0.1:{free_port()}"'))
+    assert "Connection refused" in diagnosis(site.up())

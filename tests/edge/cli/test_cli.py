@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
+from serial.tools.list_ports_common import ListPortInfo
 
 from edge.cli import main, process
 from edge.cli.send import read_arguments
@@ -112,3 +113,13 @@ def test_the_log_is_rate_limited_and_one_line_stays_one_line():
     assert passed("fault", logging.WARNING) == "fault [4003 lines left out before this]"
     now[0] += process.PERIOD
     assert passed("a\nb") == "a\\nb"
+
+
+def test_scan_alone_lists_ports_by_their_stable_names(tmp_path, monkeypatch):
+    ports = [ListPortInfo(f"/dev/{name}", True) for name in ("ttyUSB7", "ttyAMA7")]
+    ports[0].description = "USB Serial"
+    (tmp_path / "usb-adapter-port0").symlink_to("/dev/ttyUSB7")
+    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: ports)
+    monkeypatch.setattr("edge.cli.scan.STABLE_NAMES", [tmp_path])
+    assert cli("scan").stdout == f"/dev/ttyAMA7\n{tmp_path}/usb-adapter-port0  USB Serial\n"
+    assert cli("scan", tmp_path / "absent").exit_code == 2

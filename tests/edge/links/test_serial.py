@@ -1,5 +1,6 @@
 """The serial link on real pseudo-terminals."""
 
+import errno
 import os
 import termios
 import threading
@@ -104,6 +105,16 @@ def test_a_port_is_opened_exclusively(path, far):
         first.discard()
         with pytest.raises(LinkDown, match="in use by another program"):
             second.discard()
+
+
+def test_a_port_without_permission_is_named(path, far, monkeypatch):
+    def refuse(*_):  # root may open anything, so the kernel's answer is played here
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    with link_to(path) as link, monkeypatch.context() as patch:
+        patch.setattr(os, "open", refuse)
+        with pytest.raises(LinkDown, match="add this user to the group dialout"):
+            link.send(b"x")
 
 
 def test_a_file_that_is_no_port_is_not_written_to(path):
