@@ -100,6 +100,10 @@ class Host(Protocol):
         """Seconds in which the command being run may still reach the device without being late."""
 
     @property
+    def command_expires(self) -> datetime | None:
+        """The `expires` of the command being run, for work that may outlast `time_left`."""
+
+    @property
     def has_room(self) -> bool:
         """False while the outbox is full: start no work, and let the device hold its records."""
 

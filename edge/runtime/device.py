@@ -129,6 +129,11 @@ class Device:
         return self._job.time_left(self.clock)
 
     @property
+    def command_expires(self) -> datetime | None:
+        assert self._job, "no command is running"
+        return self._job.expires
+
+    @property
     def has_room(self) -> bool:
         return not self._store.outbox.full
 

@@ -40,6 +40,7 @@ class FakeHost:
         self.devices_on_line = 1
         self.command_id = ""
         self.time_left = 30.0
+        self.command_expires = None
         self.polling = False
 
         self.store_failing = False
