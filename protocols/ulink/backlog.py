@@ -7,14 +7,14 @@ from math import inf
 
 from protocols.contract import Clock, Outcome
 from protocols.errors import ContactLost, NotStored, Rejected
-from protocols.ulink.channel import Channel, Talk
+from protocols.ulink.channel import Channel, Talk, TooLate
 from protocols.ulink.ledger import Ledger, Stage
 from protocols.ulink.orders import ALL_MIXES, ERRORS, CancelOrder, MixOrder, Order, TicketOrder
 from protocols.ulink.settings import Settings, same_name
 from protocols.ulink.status import Status
+from protocols.ulink.window import Window
 
 MAX_ORDERS = 32
-START_WITHIN = 30.0  # seconds from being due, as the box allows any command
 LOST_REPLIES = 3
 HELD_FOR = 0.5
 
@@ -48,15 +48,13 @@ class Backlog:
         held = dict(order.obstacle for order in self._orders)
         return alarms | {code: held[code] for code in ("buffer_full", "not_ready") if code in held}
 
-    def add(self, order: Order, command_id: str, max_wait: float) -> None:
+    def add(self, order: Order, command_id: str, window: Window) -> None:
         tickets = {o.ticket for o in self._orders if isinstance(o, TicketOrder)}
         if isinstance(order, TicketOrder) and order.ticket in tickets:
             raise Rejected("already_waiting", f"ticket {order.ticket} waits in the bridge already")
         if len(self._orders) >= MAX_ORDERS * (2 if isinstance(order, CancelOrder) else 1):
             raise Rejected("queue_full", f"{MAX_ORDERS} commands wait for the plant already")
-        order.command_id = command_id
-        order.due = now = self._clock.monotonic()
-        order.deadline, order.last_chance = now + START_WITHIN, now + max_wait
+        order.command_id, order.window, order.due = command_id, window, self._clock.monotonic()
         self._orders.append(order)
         self.review()
 
@@ -77,14 +75,12 @@ class Backlog:
 
     def review(self) -> None:
         """End what is decided or late."""
-        now = self._clock.monotonic()
         self._withdraw_cancelled()
         for order in self._at_rest():
             order.review()
             if self._ahead_of(order):
                 order.obstacle = "expired", "an earlier change to its mix still waits"
-                order.deadline = max(order.deadline, min(now + START_WITHIN, order.last_chance))
-            if order.outcome is None and now > order.deadline:
+            if order.outcome is None and order.window.left <= 0:
                 order.give_up(*order.obstacle)
         while ended := [order for order in self._orders if order.outcome]:
             self._close(ended[0])
@@ -124,11 +120,13 @@ class Backlog:
             self._no_effect(order, before, before)
             order.give_up("store_failed", str(error))
             return
-        if self._clock.monotonic() > order.deadline:  # a tired SD card can take seconds
-            self._no_effect(order, before, before)
-            return
         try:
-            answer = yield from channel.ask(order.request)
+            answer = yield from channel.ask(order.request, order.window)
+        except TooLate as late:
+            if not channel.copies:
+                self._no_effect(order, before, "refused" if late.begun else before)
+            order.give_up("unconfirmed" if order.stage == "sent" else "expired", str(late))
+            return
         except (ContactLost, NotStored) as error:
             if not channel.copies:
                 self._no_effect(order, before, "refused")
@@ -137,7 +135,7 @@ class Backlog:
         again = before == "sent" or channel.copies > 1
         if order.take(answer, again):
             order.setbacks.clear()
-            order.deadline = self._clock.monotonic() + START_WITHIN
+            order.window.renew()
             return
         if not again:
             self._no_effect(order, before, "refused")
@@ -178,10 +176,11 @@ class Backlog:
             self._retry(order, self._settings.busy_wait)
 
     def _retry(self, order: Order, wait: float) -> None:
+        """A try at once gains no time: it may be the first copy to reach the plant."""
         order.due = self._clock.monotonic() + wait
-        if wait and order.due > order.last_chance:
-            order.give_up(*order.obstacle)
-        order.deadline = max(order.deadline, min(order.due + START_WITHIN, order.last_chance))
+        if wait and not order.window.allow_wait(wait):
+            code, cause = order.obstacle
+            order.give_up(code, f"{cause}; `expires` or `max_wait` allows no wait of {wait:g} s")
 
     def _set_stage(self, order: Order, stage: Stage) -> None:
         order.stage = stage

@@ -17,6 +17,7 @@ from protocols.ulink.ledger import Ledger
 from protocols.ulink.messages import Answer, Request
 from protocols.ulink.settings import Settings
 from protocols.ulink.status import Status
+from protocols.ulink.window import Window
 from protocols.ulink.wire import Ack, Call, Damaged, Frame, Message
 
 T = TypeVar("T")
@@ -29,6 +30,14 @@ BLOCK_RETRIES = 4  # "Response to non-recoverable errors"
 MAX_FRAMES = 200  # heard in one go, repeats included
 
 
+class TooLate(Exception):
+    """A command's time ran out before its request, or the rest of it, could be sent."""
+
+    def __init__(self, begun: bool) -> None:
+        super().__init__(f"its time ran out {'while' if begun else 'before'} it was sent")
+        self.begun = begun
+
+
 class Channel(ABC):
     def __init__(self, settings: Settings, link: Link, clock: Clock, ledger: Ledger) -> None:
         self._settings = settings
@@ -38,6 +47,9 @@ class Channel(ABC):
         self._layout: Layout | None = settings.layout if link.byte_time else None
         #: How many whole copies of the last request may have reached the plant.
         self.copies = 0
+        #: Serial: the last request or its answer was given up because its blocks failed the check.
+        self.garbled = False
+        self._bytes_heard = 0
         self._heard = b""
         self._awake = False
         self._deadline = self._latest = 0.0
@@ -47,7 +59,7 @@ class Channel(ABC):
         """Whatever the plant sends after its answer to this is about later requests."""
 
     @abstractmethod
-    def ask(self, request: Request) -> Talk[Answer]:
+    def ask(self, request: Request, window: Window | None = None) -> Talk[Answer]:
         """Records go to the ledger as they come. Raises `ContactLost` if there is no answer."""
 
     def idle(self) -> None:
@@ -57,6 +69,7 @@ class Channel(ABC):
                 self._send(Call(self._settings.plant, wake=False).encode())
 
     def _call(self) -> Talk[Status | None]:
+        self._bytes_heard = 0
         self._send(Call(self._settings.plant).encode())
         while frame := (yield from self._next()):
             if isinstance(frame, Ack):
@@ -68,6 +81,11 @@ class Channel(ABC):
                     "if the adapter hears itself, set local_echo = true on the line"
                 )
         return None
+
+    def _no_wake_up(self, suspects: str) -> ContactLost:
+        if self._bytes_heard > 1:  # one may be the CR that ended the answer before
+            return BadReply(f"bad reply to the wake-up; check {suspects}")
+        return NoReply(f"no answer to the wake-up; check the device's plant code, {suspects}")
 
     def _send(self, frame: bytes) -> None:
         """And start the wait for its answer."""
@@ -111,6 +129,7 @@ class Channel(ABC):
             self._link_lost()
             raise
         self._heard += chunk
+        self._bytes_heard += len(chunk)
         return bool(chunk)
 
     def _link_lost(self) -> None:
@@ -133,11 +152,14 @@ class TcpChannel(Channel):
             if self._clock.monotonic() >= self._owed_until:
                 self._link_lost()
                 self._link.close()
-            raise NoReply("no answer to the wake-up; check the device's plant code")
+            raise self._no_wake_up("the host and the port")
         self._owed_until = 0.0
         return status
 
-    def ask(self, request: Request) -> Talk[Answer]:
+    def ask(self, request: Request, window: Window | None = None) -> Talk[Answer]:
+        self.copies = 0
+        if window and window.left <= 0:  # the commit before this can take seconds
+            raise TooLate(begun=False)
         self.copies = 1
         if request.data:
             self._owed_until = self._clock.monotonic() + LATE_RECORD
@@ -183,20 +205,28 @@ class SerialChannel(Channel):
             self._awake = True  # even if its ACK is lost, and then it must be sent to sleep
             if status := (yield from self._call()):
                 return status
-        raise NoReply("no answer to the wake-up; check the plant code, the speed and the wiring")
+        raise self._no_wake_up("the speed and the wiring")
 
-    def ask(self, request: Request) -> Talk[Answer]:
-        self.copies = 0
+    def ask(self, request: Request, window: Window | None = None) -> Talk[Answer]:
+        self.copies, self.garbled = 0, False
         frames = self._settings.layout.split(request.text)
         for n, frame in enumerate(frames, 1):
-            response = yield from self._hand_over(frame, last=n == len(frames))
+            response = yield from self._hand_over(frame, n == 1, n == len(frames), window)
             if answer := _answer_in(response, request):
                 return answer
         return (yield from self._take_answer(request, response))
 
-    def _hand_over(self, frame: bytes, last: bool) -> Talk[Frame]:
+    def _hand_over(
+        self, frame: bytes, first: bool, last: bool, window: Window | None
+    ) -> Talk[Frame]:
         """Returns its ACK, a NAK that no repeat will mend, or the first block of the answer."""
-        for _ in range(1 + BLOCK_RETRIES):
+        naks = 0
+        for tries in range(1 + BLOCK_RETRIES):
+            if window:
+                # At 300 baud a long ticket takes over 30 s, so only `expires` binds later blocks.
+                left = window.left if first else window.until_expiry
+                if left <= len(frame) * self._link.byte_time:
+                    raise TooLate(begun=tries > 0 or not first)
             self._forget()
             self.copies += last
             self._send(frame)
@@ -205,8 +235,10 @@ class SerialChannel(Channel):
                 if response.good or response.status.upper() not in "AR":
                     return response
                 self.copies -= last
+                naks += 1
             elif last and isinstance(response, Block | Damaged):  # its ACK was lost
                 return response
+        self.garbled = naks > BLOCK_RETRIES
         raise BadReply(
             f"a block was not taken in {1 + BLOCK_RETRIES} tries; "
             "check the wiring and the device's block and CRC settings"
@@ -234,7 +266,7 @@ class SerialChannel(Channel):
         layout = self._settings.layout
         parts: list[bytes] = []
         previous: Block | None = None
-        silences = faults = 0
+        silences = faults = damaged = 0
         for _ in range(MAX_FRAMES):
             frame = frame or (yield from self._next())
             whole, first, awaited = None, layout.number(0), layout.number(len(parts))
@@ -243,7 +275,7 @@ class SerialChannel(Channel):
             elif isinstance(frame, Block) and frame.number in (awaited, first):
                 # A plant may begin its message again, and not only repeat a block.
                 parts = [*parts, frame.text] if frame.number == awaited else [frame.text]
-                previous, silences, faults = frame, 0, 0
+                previous, silences, faults, damaged = frame, 0, 0, 0
                 if frame.last:
                     whole, parts = b"".join(parts), []
                     if not self._ledger.keep(whole, held=True):
@@ -251,7 +283,9 @@ class SerialChannel(Channel):
                 self._send(Ack("A").encode())
             elif not isinstance(frame, Ack | Call):
                 silences, faults = silences + (frame is None), faults + 1
+                damaged += isinstance(frame, Damaged)
                 if silences > 1 or faults > BLOCK_RETRIES:
+                    self.garbled = damaged > 1
                     return
                 self._forget()
                 self._send(Ack("P" if isinstance(frame, Block) else "R", good=False).encode())

@@ -25,6 +25,7 @@ from protocols.ulink.schema import ReadInventory
 from protocols.ulink.session import Session
 from protocols.ulink.settings import Settings, check
 from protocols.ulink.ticket import CancelTicket, SendTicket, write_ticket
+from protocols.ulink.window import Window
 
 SLICE = 2.0  # seconds for which one call keeps the line's thread
 SILENT_REST = 4  # on a shared line a silent plant rests this many times its `reply_timeout`
@@ -96,9 +97,10 @@ class BatchPlant(Driver):
 
     def _submit(self, order: Order, max_wait: float | None = None) -> object:
         """What is not over within one slice is left to the polls."""
-        backlog, until = self._backlog, self._now() + SLICE
+        backlog, host, until = self._backlog, self._host, self._now() + SLICE
         patience = self._settings.max_wait if max_wait is None else max_wait
-        backlog.add(order, self._host.command_id, patience)
+        window = Window(host.clock, host.time_left, patience, host.command_expires)
+        backlog.add(order, host.command_id, window)
         try:
             with suppress(ContactLost, NotStored):  # the backlog has drawn its conclusions
                 while order.outcome is None and backlog.next_due() and self._advance(until):
@@ -147,6 +149,7 @@ DECLARATION = Declaration(
         "see docs/ulink.md"
     },
     bauds=(300, 1200, 2400, 4800, 9600),
+    port=5001,  # as in the addendum's setup screen
     address_key="plant",
     unshared=("tcp",),
     points=schema.points,

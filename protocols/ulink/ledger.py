@@ -19,7 +19,7 @@ MAX_RAW = 4096
 #: Of a command: nothing of it went out; it surely did not act; it may have.
 Stage = Literal["new", "refused", "sent"]
 #: Of a ticket: it may be in the queue; it may be there twice; it was batched while it may have
-#: been there twice, so that a copy is to be cancelled; it was batched.
+#: been there twice, so that a copy may be left; it was batched.
 Fate = Literal["sent", "resent", "copy_left", "batched"]
 
 

@@ -12,6 +12,7 @@ from protocols.ulink.messages import Answer, Request
 from protocols.ulink.records import Stock
 from protocols.ulink.settings import Settings
 from protocols.ulink.status import Status
+from protocols.ulink.window import Window
 
 ERRORS: dict[Stage, type[CommandError]] = {"new": Rejected, "refused": Failed, "sent": Unknown}
 ALL_MIXES = ""
@@ -22,14 +23,16 @@ class Order:
     repeatable = True
     #: The mix that it needs or changes.
     mix: str | None = None
+    #: Given by the backlog.
+    window: Window
 
     def __init__(self, request: Request) -> None:
         self.request = request
         self.command_id = ""
         self.accepted = False
         self.stage: Stage = "new"
-        #: Monotonic times: of its next try, past which that would be late, and of its last.
-        self.due = self.deadline = self.last_chance = 0.0
+        #: The monotonic time of its next try.
+        self.due = 0.0
         #: Why it is not over, as an error's code and message.
         self.obstacle = "expired", "its turn did not come in time"
         self.setbacks: Counter[str] = Counter()

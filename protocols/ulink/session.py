@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from datetime import timedelta
 from functools import partial
 
 from protocols.contract import Host, Link
 from protocols.declaration import Activity
-from protocols.errors import ContactLost, FrameError, NotStored
+from protocols.errors import BadReply, ContactLost, FrameError, NotStored
 from protocols.ulink import messages
 from protocols.ulink.backlog import Backlog
 from protocols.ulink.channel import SerialChannel, Talk, TcpChannel
@@ -66,6 +67,8 @@ class Session:
             10,
         )
         self._clock = Chore("clock_not_set", "the plant does not take the time of day", 30)
+        #: That of the plant's zone when its clock was last set.
+        self._utc_offset: timedelta | None = None
         self._stock = {
             material: Chore("inventory_unread", "the plant does not tell its inventory", 10)
             for material in settings.materials
@@ -79,6 +82,8 @@ class Session:
     def visit(self) -> Talk[None]:
         try:
             yield from self._wake()
+            if not self.has_work:  # nothing will show whether blocks still fail
+                self._channel.garbled = False
             for _ in range(RESULTS_A_VISIT):
                 if not self._wants_result():
                     break
@@ -96,7 +101,14 @@ class Session:
             raise
         self.backlog.review()
         self._channel.idle()
+        if self._channel.garbled:
+            for chore in self._chores():
+                chore.due = 0.0 if chore.misses else chore.due
+            raise BadReply("blocks fail their checksum; check crc_form, crc_from and the wiring")
         self._report()
+
+    def _chores(self) -> tuple[Chore, ...]:
+        return self._results, self._deliveries, self._clock, *self._stock.values()
 
     def _wake(self) -> Talk[None]:
         heard = self.ledger.results_heard
@@ -105,16 +117,15 @@ class Session:
         came_late = self.ledger.results_heard != heard
         if came_late or not self._status.results_pending:
             self._results.done(0)
-        self._report()
+        if not self._channel.garbled:
+            self._report()
 
     def _lose_contact(self, cause: str) -> None:
-        """The stock is read anew afterwards. So is the clock set: the plant may have restarted."""
+        """The stock is read anew afterwards."""
         self._status = Status(self._status.code)
         for material, chore in self._stock.items():
             self.inventory.forget(material)
             chore.due = 0.0
-        if not self._clock.misses:
-            self._clock.due = 0.0
         self.backlog.plant_is_away(cause)
 
     def _wants_result(self) -> bool:
@@ -126,10 +137,10 @@ class Session:
         if self.leaving:
             return None
         if copies := self.ledger.tickets("copy_left"):
-            return partial(self._cancel_copy, copies[0])
+            return partial(self._settle_copy, copies[0])
         if order := self.backlog.next_due():
             return partial(self.backlog.attempt, order, self._status, self._channel)
-        if settings.sync_interval and self._clock.due <= now and self._host.clock.synced():
+        if settings.sync_interval and self._clock_is_due() and self._host.clock.synced():
             return self._set_clock
         wanted = settings.delivery_interval and self._deliveries.due <= now
         chores = [(self._deliveries.due, "")] if wanted and self.ledger.can_take_records else []
@@ -138,6 +149,11 @@ class Session:
             return None
         material = min(chores)[1]
         return partial(self._read_stock, material) if material else self._fetch_delivery
+
+    def _clock_is_due(self) -> bool:
+        """Also when summer time begins or ends."""
+        offset = self._settings.local_time(self._host.clock.now()).utcoffset()
+        return self._clock.due <= self._now() or self._utc_offset not in (None, offset)
 
     def _ask(self, request: Request) -> Talk[Answer | None]:
         """If the plant is really gone, the next wake-up will say so."""
@@ -182,23 +198,27 @@ class Session:
 
     def _set_clock(self) -> Talk[None]:
         local = self._settings.local_time(self._host.clock.now())
+        self._utc_offset = local.utcoffset()
         answer = yield from self._ask(messages.sync(local, self.serial))
         if answer and answer.ok:
             self._clock.done(self._now() + self._settings.sync_interval)
         else:
             self._clock.missed(self._now())
 
-    def _cancel_copy(self, ticket: str) -> Talk[None]:
+    def _settle_copy(self, ticket: str) -> Talk[None]:
         """Its first copy may have left the queue just before the second came, and drawn no H."""
-        answer = yield from self._ask(messages.cancel(self.ledger.spelling(ticket)))
+        answer = None
+        if self._settings.cancel_copies:
+            answer = yield from self._ask(messages.cancel(self.ledger.spelling(ticket)))
         self.ledger.set_fate(ticket, "batched")
         if not (answer and answer.status.code == "J"):
             self.ledger.add(Duplicate(ticket=ticket, cancelled=bool(answer and answer.ok)))
 
     def _report(self) -> None:
         status = self._status
-        chores = (self._results, self._deliveries, self._clock, *self._stock.values())
-        alarms = {chore.alarm: chore.text for chore in chores if chore.misses >= ALARM_AFTER}
+        alarms = {
+            chore.alarm: chore.text for chore in self._chores() if chore.misses >= ALARM_AFTER
+        }
         if status.code in ("D", "N"):
             alarms[status.condition.name] = f"the plant answers {status}"
         alarms |= self.backlog.alarms() | self.inventory.alarms()

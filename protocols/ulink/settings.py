@@ -68,7 +68,7 @@ class Settings(Table, frozen=True, kw_only=True):
     ] = 60
     sync_interval: Annotated[
         Interval, Meta(description="Seconds between settings of the plant's clock; 0 for none.")
-    ] = 3600
+    ] = 86400
     reply_timeout: Annotated[
         float, Meta(ge=0.1, le=20, description="Seconds to wait for an answer.")
     ] = 5
@@ -78,6 +78,9 @@ class Settings(Table, frozen=True, kw_only=True):
     max_wait: Annotated[
         float, Meta(ge=0, le=3600, description="Seconds that a command may wait in all.")
     ] = 600
+    cancel_copies: Annotated[
+        bool, Meta(description="Cancel a ticket's number once it is batched, if it was sent twice.")
+    ] = False
 
     block_size: Annotated[
         int, Meta(ge=16, le=1024, description="Serial: most bytes of text in a block.")

@@ -1,16 +1,20 @@
 """From mix design to batch record, through the real process, on TCP and on serial."""
 
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import jsonschema
 import pytest
 
+from edge.config import load
+from protocols.ulink.blocks import Layout
 from protocols.ulink.simulated_plant import SimulatedPlant
 from protocols.ulink.simulator import Yard
 from protocols.ulink.wire import Call
 from tests.protocols.ulink.yard import MIX, lose_reply
-from tests.system.peers import free_port, until
+from tests.system.peers import free_port, mbpoll, until
 from tests.system.site import plantbridge
+from tests.system.test_modbus import modbus_on
 
 TICKET = {"ticket": 1001, "truck": 12, "load_size": 7.5, "mix": "C30", "slump": 4, "order": 77}
 
@@ -24,8 +28,8 @@ def plants(link, codes=("1",), device=""):
     )
 
 
-def open_yard(site, link, codes=("1",), device=""):
-    site.configure(plants(link, codes, device))
+def open_yard(site, link, codes=("1",), device="", modbus=""):
+    site.configure(plants(link, codes, device), modbus=modbus)
     yard = Yard({code: SimulatedPlant() for code in codes})
     return yard, site.rig(yard), site.up()
 
@@ -78,7 +82,10 @@ def test_a_waiting_ticket_is_not_sent_after_a_kill_and_a_hang_up_is_survived(sit
     bad = scada.command("plant-1", "send_ticket", TICKET | {"customer_name": "Works\r00499.00"})
     assert (bad["status"], "customer_name" in bad["error"]["message"]) == ("rejected", True)
 
-    plant.refusals.append("D")
+    plant.refusals.extend("DD")
+    expires = (datetime.now(UTC) + timedelta(minutes=2)).isoformat()
+    brief = scada.command("plant-1", "send_ticket", TICKET, expires=expires)
+    assert (brief["status"], brief["error"]["code"]) == ("failed", "buffer_full")
     waiting = scada.post("plant-1", "send_ticket", TICKET)
     scada.wait_state("plant-1", activity="attention", commands_waiting=1)
     assert until(lambda: scada.results("plant-1", waiting))[0]["status"] == "accepted"
@@ -97,6 +104,82 @@ def test_a_waiting_ticket_is_not_sent_after_a_kill_and_a_hang_up_is_survived(sit
         sent = scada.command("plant-1", "send_ticket", TICKET | {"ticket": number})
         assert sent["status"] == "done"
     assert list(plant.queued) == ["1002", "1003"]
+
+
+@pytest.mark.parametrize("transport", ["tcp", "rtu"])
+def test_a_ticket_over_modbus_and_the_figures_of_its_batch(site, transport):
+    keys, where = modbus_on(site, transport)
+    yard, _, scada = open_yard(site, "tcp", device='materials = ["SAND"]', modbus=keys)
+    scada.wait_state("plant-1", on_hand_1=900000)
+    rows = site.map("plant-1")
+    for name, value in TICKET.items():
+        row = rows[f"command.send_ticket.{name}"]
+        if name == "mix":
+            mbpoll(where, 1, row["address"], write=[0x4333, 0x3000, 0, 0])
+        else:
+            raw = int(Decimal(value) / Decimal(row["scale"]))
+            mbpoll(where, 1, row["address"], "-t", "4:int", "-B", write=[raw])
+    for _ in range(2):
+        assert mbpoll(where, 1, 1000, write=[41, rows["command.send_ticket"]["code"]]) == ""
+        until(lambda: mbpoll(where, 1, 8, "-c", 2) == [41, 2], "the status done")
+    assert site.registers("plant-1", "on_hand_1", where=where) == [900000]
+
+    plant = yard.plants["1"]
+    plant.batch(error=40)
+    (batch,) = scada.wait_events("plant-1", "batch")
+    assert [batch["data"][key] for key in ("ticket", "truck", "mix")] == ["1001", "0012", "C30"]
+    names = "batch.seq", "batch.load_size", "batch.out_of_tolerance"
+    assert site.registers("plant-1", *names, where=where) == [batch["seq"], Decimal("7.5"), 1]
+    assert sum(text.startswith("T002") for text in plant.heard) == 1
+
+
+@pytest.mark.parametrize(("link", "codes"), [("tcp", ("1",)), ("serial", ("1", "7"))])
+def test_scan_takes_no_record_its_config_runs_and_the_trace_has_meanings(site, link, codes):
+    site.configure(plants(link, codes))
+    yard = Yard({code: SimulatedPlant() for code in codes})
+    for plant in yard.plants.values():
+        plant.batch({2: "1001", 3: "12", 4: "7.50", 5: "C30"})
+        plant.deliver("SAND", 44000)
+    site.rig(yard)
+    scanned = plantbridge("scan", load(site.path).lines[0].target, "--protocol", "ulink")
+    assert "# a batch computer (status A: all is well, results pending)" in scanned.stdout
+    assert not any(plant.heard for plant in yard.plants.values())
+
+    site.configure(scanned.stdout)
+    scada = site.up()
+    for n in range(1, len(codes) + 1):
+        assert scada.wait_events(f"ulink-{n}", "batch")[0]["data"]["ticket"] == "1001"
+        scada.wait_events(f"ulink-{n}", "delivery")
+    traced = site.ask("trace", "ulink-1").stdout
+    assert "wake plant 1" in traced
+    assert "ask for an extended result" in traced
+    assert "delivery: 44000 lb of SAND" in traced
+    assert "unreadable" not in traced
+
+
+def diagnosed(site, scada, words):
+    until(lambda: words in ((scada.last("plant-1/state") or {}).get("diagnosis") or ""), words)
+    until(lambda: words in site.log, f"{words} in the log")
+
+
+def test_diagnoses_on_tcp(site):
+    site.configure(plants("tcp", device="reply_timeout = 0.3"))
+    scada = site.up()
+    diagnosed(site, scada, "Connection refused")
+    site.rig(Yard({"2": SimulatedPlant()}))
+    diagnosed(site, scada, "no answer to the wake-up; check the device's plant code")
+
+
+def test_diagnoses_on_serial(site):
+    site.configure(plants("serial", device="reply_timeout = 0.3"))
+    yard = Yard({"1": SimulatedPlant()}, Layout(crc_start="text"))
+    site.rig(yard)
+    scada = site.up()
+    diagnosed(site, scada, "blocks fail their checksum")
+    yard.fault = lambda frame, deliver: b"\xf8\x80\xfe"
+    diagnosed(site, scada, "bad reply to the wake-up; check the speed")
+    yard.fault = lambda frame, deliver: b""
+    diagnosed(site, scada, "no answer to the wake-up")
 
 
 def test_check_marks_serial_as_unverified_and_refuses_a_shared_connection(site):

@@ -115,7 +115,17 @@ def test_a_lost_ticket_is_sent_again(works):
     assert works.end(works.ticket(1)).status == "done"
     works.plant.batch()
     works.run(5)
-    assert (works.event_names(), list(works.plant.queued)) == (["batch"], ["1"])
+    assert (list(works.plant.queued), works.requests("T006")) == (["1"], [])
+    assert [(d.ticket, d.cancelled) for d in works.events("duplicate")] == [("1", False)]
+
+
+def test_a_cancellation_that_finds_no_copy_is_no_duplicate(works):
+    works.restart(cancel_copies=True)
+    lose_reply(works.yard, "T002", heard=False)
+    works.end(works.ticket(1))
+    works.plant.batch()
+    works.run(5)
+    assert (works.event_names(), len(works.requests("T006"))) == (["batch"], 1)
 
 
 def test_a_ticket_that_was_batched_meanwhile_is_not_sent_again(works):
@@ -140,11 +150,11 @@ def test_a_ticket_that_may_be_in_the_mixer_is_not_sent_again(works):
     assert (works.outcome().status, len(works.requests("T002"))) == ("done", 1)
 
 
-def test_a_copy_that_slipped_into_the_queue_is_cancelled(works):
+def test_a_copy_that_slipped_into_the_queue_is_cancelled_if_so_configured(works):
     taken = []
     lose_reply(works.yard, "T002", then=lambda: taken.append(works.plant.queue.pop()))
     assert works.end(works.ticket("007")).status == "done"
-    works.restart()
+    works.restart(cancel_copies=True)
     works.plant.batch(taken[0])
     works.run(5)
     assert works.plant.queue == []
@@ -244,11 +254,11 @@ def test_waiting_work_ends_at_a_restart(works, clean):
 
 
 def test_a_ticket_waits_for_a_change_to_its_mix(tcp):
-    tcp.plant.refusals.append("N")
+    tcp.plant.refusals.append("I")
     assert tcp.command("send_mix", **MIX).status == "accepted"
     assert tcp.ticket(1, mix="M40").status == "accepted"
     assert tcp.ticket(2).status == "done"
-    tcp.run(125)
+    tcp.run(10)
     assert list(tcp.plant.queued) == ["2", "1"]
 
     tcp.plant.refusals.extend("ICC")

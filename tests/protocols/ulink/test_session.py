@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from protocols.errors import BadReply, ContactLost, NoReply, NotStored
+from protocols.errors import BadReply, ContactLost, NotStored
 from protocols.ulink.driver import DECLARATION, SLICE
 from protocols.ulink.ledger import MAX_TICKETS, MAX_UNSTORED
 from protocols.ulink.settings import Settings
@@ -181,7 +181,46 @@ def test_a_babbling_line_is_given_up(works):
     while works.trouble is None:
         works.poll()
         assert works.clock.time < 1300
-    assert isinstance(works.trouble, NoReply)
+    assert isinstance(works.trouble, BadReply)
+
+
+def test_a_wake_up_answered_by_noise_is_told_from_silence(works):
+    for answer, words in ((b"\xf8\x80\xfe", "bad reply"), (b"", "no answer")):
+        works.yard.fault = lambda frame, deliver, answer=answer: answer
+        works.run(30)
+        while not works.trouble:
+            works.poll()
+        assert str(works.trouble).startswith(words)
+
+
+@pytest.mark.parametrize("whose", ["ours", "the plant's"])
+def test_blocks_that_fail_their_checksum_are_a_diagnosis_until_one_passes(serial, whose):
+    if whose == "ours":
+        serial.restart(crc_from="text")
+    else:
+        serial.yard.fault = lambda frame, deliver: deliver().replace(b"\r\x03", b"!\x03")
+    while not serial.trouble:
+        serial.poll()
+    assert "checksum" in str(serial.trouble)
+    serial.host.points = {}
+    serial.run(60)
+    assert serial.points == {}
+    serial.yard.fault = None
+    serial.yard._layout = serial.settings.layout
+    serial.run(10)
+    assert (serial.trouble, serial.points["activity"], serial.host.alarms) == (None, "idle", {})
+
+
+def test_the_clock_is_set_once_a_day_and_when_summer_time_begins():
+    works = Works(timezone="Europe/Berlin", poll_interval=120, delivery_interval=0)
+    works.clock.time = 88 * 86400.0  # 30 March 2030, the day before
+    works.run(7200)
+    works.link.down = True
+    works.run(5)
+    works.link.down = False
+    works.run(86400)
+    hours = [text[4:18] for text in works.requests("W001")]
+    assert hours == ["30-Mar-2030 01", "31-Mar-2030 01", "31-Mar-2030 03"]
 
 
 def test_an_echoing_adapter_is_named_and_confirms_nothing(serial):
