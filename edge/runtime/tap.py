@@ -95,21 +95,25 @@ class Tap:
 class WireTap(Tap):
     _heard = b""
     _asked_at: float | None = None
+    #: The driver has waited for an answer to its last frame, and none has come so far.
+    _in_vain = False
 
     def send(self, data: bytes) -> None:
         self.flush()
+        if self._in_vain:
+            self._meter.error()
+        self._in_vain = False
         self._asked_at = self._clock.monotonic() + len(data) * self._link.byte_time
         self._call(self._link.send, data)
         self._note(Frame("sent", data[:MAX_DATA]))
 
     def receive(self, timeout: float) -> bytes:
         data: bytes = self._call(self._link.receive, timeout)
-        if self._asked_at is not None and (data or timeout):
+        if self._asked_at is not None:
+            self._in_vain = not data and (self._in_vain or timeout > 0)
             if data:
                 self._meter.answer(max(self._clock.monotonic() - self._asked_at, 0))
-            else:
-                self._meter.error()
-            self._asked_at = None
+                self._asked_at = None
         self._heard = (self._heard + data)[:MAX_DATA]
         return data
 
@@ -120,7 +124,7 @@ class WireTap(Tap):
     def flush(self) -> None:
         if self._heard:
             self._note(Frame("received", self._heard))
-        self._heard, self._asked_at = b"", None
+        self._heard = b""
 
 
 class FolderTap(Tap):
