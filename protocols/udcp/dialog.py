@@ -43,7 +43,7 @@ class Dialog:
             self._ledger.save(prompt=None)
         return alive
 
-    def reply(self, args: Reply) -> None:
+    def reply(self, args: Reply, deadline: float) -> None:
         books = self._ledger.books
         if not (books.prompt and books.asks):
             raise Rejected("no_prompt", "the driver waits for no reply")
@@ -53,7 +53,9 @@ class Dialog:
             raise Rejected("other_prompt", f"the open prompt has the code {books.prompt.code}")
         if args.button not in books.prompt.buttons:
             raise Rejected("bad_button", f"the prompt offers {', '.join(books.prompt.buttons)}")
-        self._take_by = self._host.clock.monotonic() + self._settings.take_timeout
+        if (now := self._host.clock.monotonic()) >= deadline:
+            raise Rejected("expired", "too little of its time is left for the driver to take it")
+        self._take_by = min(now + self._settings.take_timeout, deadline)
         self._replies.stage(wire.reply(args.button))
         self._ledger.save(reply=self._host.command_id)
         if self._host.clock.monotonic() < self._take_by:
@@ -94,15 +96,16 @@ class Dialog:
         self._ledger.note(booked_message=None)
 
     def _prompt(self, message: wire.Message | None) -> Prompt | None:
-        if message is None or message.dialog is None:
+        if message is None or (kind := message.dialog) is None:
             return None
         work = self._ledger.books.sent
+        message = self._censor.message(message, work)
         return Prompt(
             code=message.code,
-            text=self._censor.text(message.text, work),
+            text=message.text,
             buttons=list(message.buttons),
-            kind=message.dialog,
-            parameters=[self._censor.text(text, work) for text in message.parameters],
+            kind=kind,
+            parameters=list(message.parameters),
             family=self._settings.family,
             command_id=work.command_id if work else None,
         )

@@ -11,6 +11,7 @@ from protocols.udcp import formula, formula_file, orders, registers, schema, wir
 from protocols.udcp.books import Work
 from protocols.udcp.handshake import Handshake, Plan
 from protocols.udcp.settings import Settings, check
+from protocols.udcp.slots import CLOSE_WATCH, deadline
 
 #: 1.21.2
 TOPICS = {
@@ -32,7 +33,8 @@ class Tinter(Driver):
         if trouble := self._handshake.trouble:
             # Not plain ContactLost: its longer back-off would delay withdrawals and replies.
             raise LinkDown(trouble)
-        return self._settings.poll_interval
+        pause = self._settings.poll_interval
+        return min(pause, CLOSE_WATCH) if self._handshake.signal_stands else pause
 
     def open_commands(self) -> Collection[str]:
         books = self._handshake.ledger.books
@@ -54,9 +56,10 @@ class Tinter(Driver):
         return Accepted() if self._handshake.abort() else None
 
     def reply(self, args: schema.Reply) -> Accepted:
+        last_moment = deadline(self._host)
         with _nothing_sent():
             self._advance()  # the question may have changed since the last poll
-            self._handshake.dialog.reply(args)
+            self._handshake.dialog.reply(args, last_moment)
         return Accepted()
 
     def purge(self, args: schema.Which) -> Accepted:

@@ -21,15 +21,12 @@ from protocols.udcp.dialog import Aborts, Dialog
 from protocols.udcp.levels import Levels
 from protocols.udcp.orders import Order
 from protocols.udcp.settings import Settings
-from protocols.udcp.slots import BUSY, Files, Incoming, Outgoing
+from protocols.udcp.slots import BUSY, Files, Incoming, Outgoing, deadline
 from protocols.udcp.wire import Canisters, Result
 
 #: Makes a command's order from the canisters as they are when its turn comes, or rejects it.
 Plan = Callable[[Canisters], Order]
 
-# Seconds from a command's acceptance. No command may start later than 30 s.
-SIGNAL_WITHIN = 25.0
-TAKE_WITHIN = 29.0
 #: A driver that saw a signal just before it was withdrawn has this long to show that it works.
 SETTLE = 2.0
 #: From a command that got no answer to the next level query.
@@ -43,6 +40,8 @@ class Flight(Struct, kw_only=True):
     #: The last change seen.
     since: float
     query: bool = False
+    #: Its deadline leaves the driver less than `take_timeout`, so silence proves nothing.
+    hurried: bool = False
     signalled: bool = True
     busy: bool = False
     was_busy: bool = False
@@ -71,7 +70,7 @@ class Handshake:
         self._contact = False
         self._flight: Flight | None = None
         self._plan: Plan | None = None
-        self._accepted_at = 0.0
+        self._deadline = 0.0
         self._dropped: CommandError = Rejected("restart", "the bridge restarted before it began")
         #: False at the first look and after a break, when what is found may be of any age.
         self._watching = False
@@ -86,6 +85,11 @@ class Handshake:
         at_work = (books.prompt and self.running) or (books.sent and flight and flight.busy)
         return not self.trouble and bool(self._contact or at_work)
 
+    @property
+    def signal_stands(self) -> bool:
+        books, flight = self.ledger.books, self._flight
+        return bool(books.reply or (books.sent and flight and flight.signalled))
+
     def advance(self) -> None:
         try:
             self._send_next(self._look())
@@ -98,6 +102,7 @@ class Handshake:
 
     def submit(self, command: str, plan: Plan) -> None:
         """The command goes out now, or as soon as the folder is free."""
+        last_moment = deadline(self._host)
         self.advance()
         if work := self.ledger.books.work:
             raise Rejected("busy", f"{work.command} {work.command_id} has not ended yet")
@@ -106,7 +111,7 @@ class Handshake:
         if self.levels.current:
             plan(self.levels.canisters)
         self.ledger.save(work=Work(command=command, command_id=self._host.command_id))
-        self._plan, self._accepted_at = plan, self._now()
+        self._plan, self._deadline = plan, last_moment
         with suppress(LinkDown, NotStored):  # it is accepted, and polls will bring it to an end
             self.advance()
 
@@ -202,6 +207,9 @@ class Handshake:
                 return
             if work and work.aborting:
                 self._give_up(Failed("aborted", "it was withdrawn before the driver took it"))
+            elif flight.hurried:
+                self._give_up(Failed("not_taken", "its time ran out before the driver took it"))
+                self.levels.doubt()
             else:
                 why = "nobody takes cmd.sig; is the driver running, with this CommandPath?"
                 self._give_up(Failed("not_taken", why), lost=True)
@@ -223,7 +231,7 @@ class Handshake:
 
     def _give_up(self, error: CommandError, lost: bool = False) -> None:
         if work := self.ledger.books.sent:
-            records: list[Struct] = [Outcome(work.command_id, error=error)]
+            records: list[Struct] = [_ended(work, error)]
             if work.doses and isinstance(error, Unknown):
                 records.insert(0, outcomes.in_doubt(work, "no_result"))
             self.ledger.save(*records, work=None, prompt=None)
@@ -249,6 +257,8 @@ class Handshake:
         elif flight and flight.query and not outcomes.has_new_doses(self.ledger.books, result):
             if flight.heard or not self.ledger.books.asks:
                 self.ledger.save(prompt=None)
+            if result and (fault := outcomes.fault(None, self.censor.result(result, None))):
+                self.ledger.save(driver_error=fault)
         elif not self._host.has_room:
             self._watching = self._contact = False
             self.trouble = "a result waits in the folder for room in the outbox"
@@ -278,8 +288,6 @@ class Handshake:
         books, records = outcomes.settle(books, work, result, known, self._settings)
         self.ledger.commit(replace(books, booked_result=booked), *records)
         self._cut_short = not result or result.code != wire.OK
-        if work:  # it may have a further file to send
-            self._accepted_at = self._now()
 
     def _read_levels(self, result: Result | None, asked: bool) -> None:
         self.trouble = None
@@ -295,7 +303,7 @@ class Handshake:
         flight, busy, ended = self._flight, BUSY in files, self.results.signalled(files)
         self.running = bool(self.ledger.books.sent) or self._works_for_others(busy)
         self._aborts.advance(files, self.running or ended, self._cut_short)
-        self._end_waiting(Rejected("busy", f"the driver was not free within {SIGNAL_WITHIN:g} s"))
+        self._end_waiting(Rejected("expired", "its time ran out before the driver was free"))
         if flight or not busy:
             self._free_at = self._now()
         elif self.running and not self.trouble and self._busy_in_vain():
@@ -337,7 +345,7 @@ class Handshake:
             return
         self._commands.stage(order.files[waiting.answered])
         now = self._now()
-        left = min(self._settings.take_timeout, self._accepted_at + TAKE_WITHIN - now)
+        left = min(self._settings.take_timeout, self._deadline - now)
         take_by = self._host.clock.now() + timedelta(seconds=left)
         known = {"command_id": waiting.command_id, "answered": waiting.answered}
         try:
@@ -345,7 +353,8 @@ class Handshake:
         except NotStored:
             self._commands.clear()
             raise
-        self._flight, self.running = Flight(take_by=now + left, since=now), True
+        hurried = left < self._settings.take_timeout
+        self._flight, self.running = Flight(take_by=now + left, since=now, hurried=hurried), True
         self.dialog.messages.alarms = {}
         if self._now() < now + left:  # a tired SD card can take seconds
             self._commands.signal()
@@ -354,12 +363,17 @@ class Handshake:
         if self.ledger.books.waiting:
             if self._plan is None:
                 self._drop(self._dropped)
-            elif self._now() - self._accepted_at > SIGNAL_WITHIN:
+            elif self._now() >= self._deadline:
                 self._drop(if_overdue)
 
     def _drop(self, why: CommandError) -> None:
         """End the command that waits. Even if that cannot be stored yet, it will not be sent."""
         self._plan, self._dropped = None, why
         if work := self.ledger.books.waiting:
-            error = Unknown("unconfirmed", "the new name was sent") if work.answered else why
-            self.ledger.save(Outcome(work.command_id, error=error), work=None)
+            self.ledger.save(_ended(work, why), work=None)
+
+
+def _ended(work: Work, why: CommandError) -> Outcome:
+    """An earlier file of a renaming may have had its effect, whatever became of the next."""
+    error = Unknown("unconfirmed", "the new name was sent") if work.answered else why
+    return Outcome(work.command_id, error=error)

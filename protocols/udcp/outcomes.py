@@ -48,11 +48,17 @@ def settle(
         books = replace(books, work=replace(work, take_by=None, answered=work.answered + 1))
     elif work:
         records.append(_outcome(work, result, made))
-    if result.code >= wire.FIRST_DRIVER_ERROR:
-        books = replace(books, driver_error=_complaint(result))
+    if text := fault(work, result):
+        books = replace(books, driver_error=text)
     elif result.code == wire.OK and (result.doses or (work and work.moves)):
         books = replace(books, driver_error=None)
     return books, records
+
+
+def fault(work: Work | None, result: Result) -> str | None:
+    """The alarm's text. A driver with one code for every failure tells of a fault in words only."""
+    told = result.message and work and work.moves and _ending(work, result) == "failed"
+    return _complaint(result) if told or result.code >= wire.FIRST_DRIVER_ERROR else None
 
 
 def has_new_doses(books: Books, result: Result | None) -> bool:

@@ -6,7 +6,7 @@ from typing import Generic, Literal, TypeVar
 
 from msgspec import Struct
 
-from protocols.contract import Clock, Folder
+from protocols.contract import Clock, Folder, Host
 from protocols.errors import FrameError
 from protocols.udcp.wire import MAX_FILE
 
@@ -18,6 +18,17 @@ State = Literal["staged", "signalled", "withdrawn", "gone"]
 BUSY = "BUSY.FLG"
 #: Seconds for a file to become readable after its signal shows, as through a share's cache.
 GRACE = 2.0
+#: Seconds from one look to the next, at most, while a signal stands that may have to be withdrawn.
+CLOSE_WATCH = 0.1
+
+
+def deadline(host: Host) -> float:
+    """When the command being run is given up, unless the driver has taken it.
+
+    A withdrawal has to wait for the next look, so this is a little before the command is late.
+    """
+    left = host.time_left
+    return host.clock.monotonic() + left - min(max(left / 4, 2 * CLOSE_WATCH), 1.0)
 
 
 def fingerprint(data: bytes) -> str:

@@ -191,7 +191,7 @@ def read_message(data: bytes, encoding: str = "latin-1") -> Message:
 
 def read_ini(data: bytes, encoding: str) -> dict[str, Section]:
     """Names come in lower case. As in Windows, a value is all that follows the first `=`."""
-    lines = LINE_END.split(_decode(data, encoding), MAX_LINES)
+    lines = LINE_END.split(decode(data, encoding), MAX_LINES)
     if len(lines) > MAX_LINES:
         raise FrameError(f"it has {MAX_LINES} lines or more")
     sections: dict[str, Section] = {}
@@ -208,7 +208,7 @@ def read_ini(data: bytes, encoding: str) -> dict[str, Section]:
     return sections
 
 
-def _decode(data: bytes, encoding: str) -> str:
+def decode(data: bytes, encoding: str) -> str:
     for mark, marked in _MARKS:
         if data.startswith(mark):
             return data.decode(marked, "replace")

@@ -1,6 +1,8 @@
 """From a formula to its record, through the real process and a real folder."""
 
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from urllib.request import urlopen
 
 import jsonschema
 import pytest
@@ -8,7 +10,9 @@ import pytest
 from protocols.udcp.simulated_machine import Machine
 from protocols.udcp.simulator import SimulatedDriver
 from tests.protocols.udcp.shop import QUERY, result_file
-from tests.system.peers import until
+from tests.system.peers import free_port, mbpoll, until
+from tests.system.site import plantbridge
+from tests.system.test_modbus import modbus_on
 
 EQUIPMENT = """
 [lines.tinting]
@@ -21,8 +25,8 @@ commands = ["*"]
 """
 
 
-def open_shop(site, quirky=False, settings=""):
-    site.configure(EQUIPMENT + settings)
+def open_shop(site, quirky=False, settings="", modbus=""):
+    site.configure(EQUIPMENT + settings, modbus=modbus)
     driver = SimulatedDriver(Machine(quirky=quirky), stroke_time=0)
     site.rig(driver)
     scada = site.up()
@@ -130,3 +134,134 @@ def test_the_password_is_in_no_message_log_or_file(site):
     log = scada.command("tinter", "machine_info")["data"]["error_log"]
     assert "@EXT SHOWSERVICEWINDOW ***" in log
     assert "sesame" not in repr(scada.heard) + site.log
+
+
+def test_a_password_that_the_driver_repeats_is_in_no_trace_and_not_on_the_page(site):
+    port = free_port()
+    driver, scada = open_shop(site, settings=f'[web]\nlisten = "127.0.0.1:{port}"')
+    share, saved = site.folder / "share", site.folder / "saved.trace"
+
+    def put(stem, text, encoding):
+        (share / f"{stem}.dat").write_text(text, encoding)
+        (share / f"{stem}.sig").touch()
+        until(lambda: not (share / f"{stem}.sig").exists())
+
+    def shown():
+        texts = [site.ask("trace", "tinter", "--save", saved).stdout, saved.read_text()]
+        for path in ("status.json", "trace.json?device=tinter"):
+            with urlopen(f"http://127.0.0.1:{port}/{path}", timeout=30) as page:
+                texts.append(page.read().decode())
+        everything = "".join(texts) + repr(scada.heard) + site.log
+        for form in ("sesame", b"sesame".hex(" "), "sesame".encode("utf-16-le").hex(" ")):
+            assert form not in everything
+        return texts
+
+    scada.post("tinter", "service_window", {"password": "sesame"})
+    until(lambda: driver.window_open)
+    driver.frozen = True
+    put("msg", "[Msg]\nCode=9\nButtons=4\nMsg=Bad: $1$\n[MsgValues]\nParm1=sesame", "utf-16")
+    failure = "MsgResult=sesame is wrong\r\n[ErrorLog]\r\nError1=tried sesame\r\nsesame\r\n"
+    put("result", result_file(40, general=failure).decode(), "ascii")
+    (share / "busy.flg").unlink()
+    put("msg", "[Msg]\nCode=10\nButtons=0\nMsg=Locked after sesame", "ascii")
+    scada.wait_state("tinter", prompt="Locked after ***")
+
+    trace, _, status, _ = shown()
+    assert "@EXT SHOWSERVICEWINDOW ***" in trace
+    assert "message 9, unspecified; buttons ok" in trace
+    assert "result 40, an error of the driver; 2 canisters" in trace
+    assert "*** is wrong" in status
+
+    driver.crash()
+    scada.post("tinter", "service_window", {"password": "sesame"})
+    until(lambda: driver.window_open)
+    site.kill()
+    site.restart(scada)
+    put("msg", "[Msg]\nCode=11\nButtons=4\nMsg=sesame is wrong", "ascii")
+    scada.wait_state("tinter", prompt="***")
+    assert "message 11" in shown()[0]
+
+
+@pytest.mark.parametrize("transport", ["tcp", "rtu"])
+def test_a_dispense_over_modbus(site, transport):
+    keys, where = modbus_on(site, transport)
+    driver, scada = open_shop(site, modbus=keys)
+    rows = site.map("tinter")
+    canister, amount = (rows[f"command.dispense.{name}_1"] for name in ("canister", "amount"))
+    raw = int(Decimal("70.125") / Decimal(amount["scale"]))
+
+    assert mbpoll(where, 1, canister["address"], write=[3]) == ""
+    assert mbpoll(where, 1, amount["address"], "-t", "4:int", "-B", write=[raw]) == ""
+    for _ in range(2):
+        assert mbpoll(where, 1, 1000, write=[41, rows["command.dispense"]["code"]]) == ""
+        until(lambda: mbpoll(where, 1, 8, "-c", 2) == [41, 2], "the status done")
+    scada.wait_state("tinter", canister_3_level=1929)
+    names = "dispense.seq", "dispense.volume", "dispense.differs", "canister_3_level"
+    assert site.registers("tinter", *names, where=where) == [1, Decimal("70.125"), 0, 1929]
+    assert driver.machine.dosed == [{3: 70125}]
+
+
+def test_scan_finds_the_driver_takes_no_result_and_prints_a_config_that_runs(site):
+    site.configure(EQUIPMENT)
+    site.rig(driver := SimulatedDriver(stroke_time=0))
+    share = site.folder / "share"
+
+    def files():
+        return {path.name: path.read_bytes() for path in share.iterdir()}
+
+    scanned = plantbridge("scan", share, "--protocol", "udcp")
+    assert "# a colorant dispenser (BLACK, OCHRE, RED," in scanned.stdout
+    assert (files(), driver.taken) == ({}, [QUERY.decode()])
+
+    driver.dispense_locally({3: 4200})
+    until(lambda: (share / "result.sig").exists() and not (share / "busy.flg").exists())
+    before = files()
+    scanned = plantbridge("scan", share, "--protocol", "udcp")
+    assert (files(), len(driver.taken)) == (before, 1)
+
+    site.configure(scanned.stdout)
+    scada = site.up()
+    assert scada.wait_events("udcp-1", "dispense")[0]["data"]["volume"] == Decimal("4.2")
+    scada.wait_state("udcp-1", canister_3_level=1995)
+    trace = site.ask("trace", "udcp-1").stdout
+    assert "result 0, success; 8 canisters; dosed RED 4.200 mL" in trace
+    assert "machine_info CANISTERSIZE" in trace
+
+
+def test_each_diagnosis_is_in_the_state_and_the_log(site):
+    site.configure(EQUIPMENT + "take_timeout = 1\nanswer_timeout = 1")
+    share, scada = site.folder / "share", site.up()
+
+    def diagnosed(words):
+        until(lambda: words in ((scada.last("tinter/state") or {}).get("diagnosis") or ""), words)
+        until(lambda: words in site.log)
+
+    def take():
+        try:
+            (share / "cmd.sig").unlink()
+        except FileNotFoundError:
+            return False
+        return True
+
+    diagnosed("is the share mounted?")
+    (ready := site.folder / "ready").mkdir()
+    (ready / "busy.flg").touch()
+    ready.rename(share)
+    diagnosed("busy.flg stands")
+    (share / "busy.flg").unlink()
+    diagnosed("nobody takes cmd.sig")
+    until(take)
+    diagnosed("wrote no result")
+
+
+def test_a_command_is_withdrawn_when_it_expires(site):
+    driver, scada = open_shop(site, settings="take_timeout = 25")
+    driver.frozen = True
+    expires = (datetime.now(UTC) + timedelta(seconds=1)).isoformat()
+    result = scada.command("tinter", "dispense", {"colorants": {"RED": 1}}, expires=expires)
+    # On a loaded machine its time may run out at an earlier stage. Never by `take_timeout`.
+    assert result["error"]["code"] in ("not_taken", "not_sent", "expired")
+    assert "nobody takes" not in result["error"]["message"]
+    driver.frozen = False
+    assert scada.command("tinter", "version")["status"] == "done"
+    assert driver.machine.dosed == []

@@ -169,6 +169,29 @@ def test_the_password_goes_to_the_driver_and_nowhere_else(restart):
     assert "sesame" not in everything_kept(shop) + repr(shop.files.get("CMD.DAT"))
 
 
+@pytest.mark.parametrize(
+    ("restart", "text", "shown"),
+    [
+        (False, "Access with $1$ ended, 10020 mL", "Access with *** ended, 10020 mL"),
+        (True, "Wrong password: $1$", "Wrong password ***"),
+    ],
+)
+def test_the_password_stays_hidden_after_its_command(restart, text, shown):
+    shop = ByHand().ready()
+    shop.start("service_window", password=1002)
+    shop.take()
+    shop.answer(result_file())
+    if restart:
+        shop.restart()
+        shop.ready()
+    shop.put("MSG", f"[Msg]\nButtons=0\nMsg={text}\n[MsgValues]\nParm1=1002\nParm2=3".encode())
+    shop.poll()
+    (prompt,) = shop.events("prompt")
+    assert (prompt.text, prompt.parameters) == (shown, ["***", "3"])
+    shop.ready(result_file(40, general=f"MsgResult={text.replace('$1$', '1002')}\r\n"))
+    assert shop.host.alarms["driver_error"].endswith(shown)
+
+
 @pytest.mark.parametrize("password", [["sesame"], "sesame\n", "sesame" * 50, "sesame€", True])
 def test_a_bad_password_is_not_repeated(password):
     with pytest.raises(Rejected, match="password") as caught:

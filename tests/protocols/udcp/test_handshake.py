@@ -104,7 +104,7 @@ def test_a_command_waits_for_the_level_query_and_is_checked_against_its_answer(s
 
 def test_a_command_waits_for_busy_flg_but_never_starts_late(shop):
     shop.files["BUSY.FLG"] = b""
-    assert shop.end(order(shop), seconds=26).error == ("rejected", "busy")
+    assert shop.end(order(shop), seconds=30).error == ("rejected", "expired")
     assert "CMD.DAT" not in shop.files
     began, second = shop.clock.time, order(shop)
     shop.run(24)
@@ -215,6 +215,21 @@ def test_a_failure_without_contents_leaves_the_doses_in_doubt(shop):
     assert "Pump stalled" in shop.host.records[-1].error.message
     assert (shop.event_names(), shop.points["canister_1_level"]) == (["in_doubt"], 12790)
     assert shop.files["CMD.DAT"] == QUERY
+
+
+@pytest.mark.parametrize("aborted", [False, True])
+def test_a_failure_that_is_told_in_words_only_is_an_alarm(shop, aborted):
+    order(shop)
+    shop.take()
+    if aborted:
+        shop.start("abort")
+    shop.answer(result_file(1, general="MsgResult=Pump stalled\r\n"))
+    assert ("Pump stalled" in shop.host.alarms.get("driver_error", "")) is not aborted
+
+
+def test_a_fault_in_the_answer_to_a_level_query_is_an_alarm_that_is_stored_once(shop):
+    shop.ready(result_file(40)).ready(result_file(40))
+    assert ("result 40" in shop.host.alarms["driver_error"], shop.host.commits) == (True, 1)
 
 
 def test_without_levels_nothing_is_dispensed():
