@@ -6,6 +6,7 @@ msgspec decides what is valid. It stops at the first fault, so this module walks
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from difflib import get_close_matches
+from itertools import islice
 from types import UnionType
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
@@ -16,12 +17,13 @@ from msgspec.structs import fields
 
 S = TypeVar("S", bound=Struct)
 
+MAX_FAULTS = 20  # of one table; describing thousands would hold up a stop
 MAX_SHOWN = 60  # characters of a wrong value that a message repeats
 
 
 def read_table(kind: type[S], table: object, where: str) -> tuple[S | None, list[str]]:
     """The table with its faulty keys left out (None if it needs them), and all its faults."""
-    problems = list(_faults(table, kind, where))
+    problems = list(islice(_faults(table, kind, where), MAX_FAULTS))
     if not isinstance(table, dict):
         return None, problems
     types = {field.encode_name: field.type for field in fields(kind)}
@@ -50,6 +52,10 @@ def show(value: object) -> str:
         return "a table"
     if isinstance(value, list):
         return f"a list of {len(value)}"
+    if isinstance(value, int) and value.bit_length() > 4 * MAX_SHOWN:
+        return "a huge number"
+    if isinstance(value, str) and "@" in value.partition("://")[2]:  # it may be a login in a URL
+        return "that text"
     text = str(value) if isinstance(value, Decimal) else msgspec.json.encode(value).decode()
     return text if len(text) <= MAX_SHOWN else text[:MAX_SHOWN] + "..."
 
@@ -66,7 +72,7 @@ def _faults(value: object, kind: Any, where: str) -> Iterator[str]:
     if fits(value, kind):
         return
     for member in _members(kind):
-        if inner := list(_inner_faults(value, member, where)):
+        if inner := list(islice(_inner_faults(value, member, where), MAX_FAULTS)):
             yield from inner
             return
     yield f"{where}: must be {describe(info.type_info(kind))}, not {show(value)}"

@@ -1,6 +1,7 @@
 """The `plantbridge` command. Exit status 2 is a bad config or bad usage."""
 
 import io
+import signal
 import sys
 from importlib import import_module
 
@@ -32,6 +33,8 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
+        if sys.argv[1:2] == ["run"]:
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)  # a reload during the imports is no end
         module, function = COMMANDS[cmd_name].split(".")
         command: click.Command = getattr(import_module(f"edge.cli.{module}"), function)
         return command

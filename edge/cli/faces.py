@@ -2,14 +2,13 @@
 
 import io
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from functools import partial
 from typing import Protocol
 
 from msgspec.structs import replace
 
 from edge.config import Config, ConfigError
-from edge.config.model import Address
+from edge.config.model import Address, ModbusConfig, WebConfig
 from edge.runtime import Bridge
 
 
@@ -107,18 +106,18 @@ class Faces:
                     face.stop()
 
     def check_addresses(self, config: Config) -> None:
-        """Raises `ConfigError` if a face that does not run yet could not have its address."""
-        addresses: dict[str, Address | None] = {
-            "modbus": config.modbus.listen if config.modbus else None,
-            "web": config.web.listen if config.web else None,
-        }
-        with ExitStack() as held:
-            for name, address in addresses.items():
-                if address and name not in self._running:
-                    try:
-                        held.enter_context(address.bind())
-                    except OSError as error:
-                        cause = str(error.strerror).partition(" (")[0]
-                        raise ConfigError(
-                            f"{name}.listen: cannot have {address}: {cause}"
-                        ) from None
+        """Raises `ConfigError` if a port of the config is taken by another program."""
+        running = _addresses(self._bridge.config)
+        ours = {address.port for name, address in running.items() if name in self._running}
+        for name, address in _addresses(config).items():
+            if address.port not in ours:
+                try:
+                    address.bind().close()
+                except OSError as error:
+                    cause = str(error.strerror).partition(" (")[0]
+                    raise ConfigError(f"{name}.listen: cannot have {address}: {cause}") from None
+
+
+def _addresses(config: Config) -> dict[str, Address]:
+    faces: dict[str, ModbusConfig | WebConfig | None] = {"modbus": config.modbus, "web": config.web}
+    return {name: face.listen for name, face in faces.items() if face and face.listen}

@@ -66,8 +66,9 @@ def _reload(path: Path, bridge: Bridge, faces: Faces) -> None:
         config = load(path)
         if config.state_dir != bridge.config.state_dir:
             raise ConfigError("bridge.state_dir: changing it needs a restart")
-        faces.stop(keep_for=config)
         faces.check_addresses(config)
+        faces.stop(keep_for=config)
+        faces.check_addresses(config)  # again, for a port of ours on another address
     except ConfigError as error:
         for problem in error.problems:
             log.error("not reloaded: %s", problem)

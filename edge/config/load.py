@@ -50,6 +50,10 @@ def _read(raw: dict[str, Any], found: Findings) -> Config:
     if "modbus" in raw:
         modbus = _read_modbus(raw["modbus"], found)
     web = _read_web(raw["web"], found) if "web" in raw else None
+    if web and modbus and modbus.listen and web.listen.port == modbus.listen.port:
+        hosts = {web.listen.host, modbus.listen.host}
+        if len(hosts) == 1 or "0.0.0.0" in hosts:
+            found.error("web.listen", "modbus.listen has this port too; give each its own")
     sparkplug = _read_sparkplug(raw, found)
     json_topics = not (broker and raw["mqtt"].get("json") is False)
     if not (json_topics or "sparkplug" in raw):

@@ -103,8 +103,12 @@ class ModbusFace:
         function = request.function_code
         if function in WRITES and not may_write:
             return ExceptionResponse(function, ExcCodes.ILLEGAL_FUNCTION)
-        if function == READ_WRITE and request.read_address + request.read_count > layout.SIZE:
-            return ExceptionResponse(function, ExcCodes.ILLEGAL_ADDRESS)  # before anything fires
+        if function == READ_WRITE and 1 <= request.read_count <= request.MAX_READ_COUNT:
+            reading = request.dev_id, function, request.read_address, request.read_count
+            if isinstance(
+                refusal := await self._server.context.async_getValues(*reading), ExcCodes
+            ):
+                return ExceptionResponse(function, refusal)  # before anything fires
         response: ModbusPDU = await request.datastore_update(self._server.context, request.dev_id)
         return response
 

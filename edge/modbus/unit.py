@@ -38,7 +38,7 @@ class Unit:
                 "heartbeat": int(self._device.clock.monotonic()) % HEARTBEAT_WRAP,
                 "seq": snapshot.seq,
                 "activity": snapshot.points.get("activity") if usable else None,
-                "last_request": self.block.number,
+                "last_request": self.block.last.number,
                 "last_status": self.block.status(),
             }
             if header != self._header:

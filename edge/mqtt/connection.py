@@ -3,21 +3,25 @@
 Each has a paho client of its own, so nothing of a lost connection is sent behind our back.
 """
 
+import logging
 import select
 import socket
 import ssl
 from collections.abc import Callable
+from functools import partial
 from time import monotonic
 from typing import Any, NamedTuple
 
 from paho.mqtt import client as paho
-from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from edge.config import Broker
+
+log = logging.getLogger(__name__)
 
 KEEPALIVE = 10  # with paho's wait for the answer, a dead path is left within 20 s
 CONNECT_TIMEOUT = 5.0
@@ -146,13 +150,18 @@ class Connection:
         self, topic: str, payload: bytes, receipt: Receipt | None = None, retain: bool = False
     ) -> None:
         """At QoS 1 with a `receipt`, else at QoS 0."""
-        if self._max_packet and len(topic.encode()) + len(payload) + HEADER_ROOM > self._max_packet:
-            if receipt:
-                receipt(f"it takes no packet over {self._max_packet} bytes")
+        if refusal := self.too_large(topic, payload):
+            (receipt or partial(log.error, "the broker refuses %r: %s", topic))(refusal)
             return
         info = self._client.publish(topic, payload, qos=1 if receipt else 0, retain=retain)
         if receipt:
             self._receipts[info.mid] = receipt
+
+    def too_large(self, topic: str, payload: bytes) -> str | None:
+        size = len(topic.encode()) + len(payload) + HEADER_ROOM
+        if self._max_packet and size > self._max_packet:
+            return f"it takes no packet over {self._max_packet} bytes, and this has {size}"
+        return None
 
     def pump(self, timeout: float, wake: int | None = None) -> list[Incoming]:
         """Wait for the broker or the descriptor `wake`, call the receipts, return what came in."""
@@ -238,7 +247,11 @@ class Connection:
                 self._quiet_at = now
                 return reads > 0
             self.heard_at = self._quiet_at
-            self._client.loop_read()
+            if self._client.loop_read() == MQTTErrorCode.MQTT_ERR_PROTOCOL:
+                self._cause = (
+                    "it sent what MQTT does not allow, as Mosquitto does for a publish over its "
+                    "message_size_limit"
+                )
         return True
 
     def _on_connect(self, _c: Any, _u: Any, _flags: Any, reason: ReasonCode, limits: Any) -> None:

@@ -2,16 +2,19 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from time import monotonic
 
 from edge.mqtt.connection import Connection
 from edge.store import Letter, Outbox
+from protocols.errors import NotStored
 
 log = logging.getLogger(__name__)
 
 RETRY_REFUSED = 2.0
 SKIP_AT_ONCE = 100
+MAX_UNFREED = 10_000
 
 
 class Drain:
@@ -37,7 +40,10 @@ class Drain:
 
     def advance(self) -> bool:
         """Send what the window has room for. True if there is more to do at once."""
-        self.free_taken()
+        with suppress(NotStored):  # a full disk is one more reason to get the records out
+            self.free_taken()
+        if len(self._taken) >= MAX_UNFREED:
+            return False
         if self._held and self._now() >= self._retry_at:
             self._retry_held()
         if (room := self._connection.room) <= 0:

@@ -50,6 +50,8 @@ class JsonSession:
         bridge.troubles.pop("subscribe_refused", None)
         #: Devices whose state is due, oldest first. A slow broker gets the latest, not a backlog.
         self._changed: dict[str, None] = dict.fromkeys(bridge.devices)
+        #: Those whose retained state may still be a `good` of the run before.
+        self._unsaid = set(bridge.devices)
         self._introductions = self._introduce(set())
         self._status = b""
         self._status_due = 0.0
@@ -92,14 +94,14 @@ class JsonSession:
             self._refresh_due, self._status = now + REFRESH, b""
             for name in self._bridge.devices:
                 self.note_change(name)
-        with suppress(NotStored):  # the status tells of it; state and stops must go on
-            if now >= self._status_due and connection.room > 0:
-                self._status_due = now + STATUS_EVERY
-                self._send_status()
         while connection.room > 0 and (retained := next(self._introductions, None)):
             self._retain(*retained)
         self._send_notices(self._bridge.results.notices[Reader.JSON])
         self._send_states()
+        with suppress(NotStored):  # the status tells of it; state and stops must go on
+            if now >= self._status_due and connection.room > 0 and not self._unsaid:
+                self._status_due = now + STATUS_EVERY
+                self._send_status()
         try:
             return self._drain.advance()
         except NotStored:
@@ -133,6 +135,7 @@ class JsonSession:
             if device := self._bridge.devices.get(name):
                 state = documents.state(device.snapshot)
                 self._connection.publish(f"{self._root}/{name}/state", state, retain=True)
+            self._unsaid.discard(name)
 
     def _send_notices(self, notices: deque[tuple[str, bytes]]) -> None:
         while notices and self._connection.room > 0:

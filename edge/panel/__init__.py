@@ -1,6 +1,8 @@
 """The front panel's face: its LEDs, and the commands that are bound to its contacts."""
 
+import threading
 import uuid
+from collections.abc import Mapping
 
 from edge.config.panel import bound_devices
 from edge.links.gpio import GpioLink
@@ -8,6 +10,7 @@ from edge.runtime import Bridge, Device
 from edge.runtime.line import Line
 from edge.runtime.supervisor import Worker
 from edge.store import CommandRef
+from protocols.declaration import Value
 from protocols.panel import Settings
 
 BLINK = 0.5
@@ -21,12 +24,14 @@ class PanelFace:
         assert isinstance(settings, Settings)
         self._pins, self._contacts = line.link, settings.contacts
         self._bridge = bridge
-        self._before = self._device.snapshot.points
+        self._before: Mapping[str, Value] = {}
+        self._lock = threading.Lock()
         self._phase = False
         self._worker = Worker("panel", self._step)
 
     def start(self) -> None:
         self._bridge.watchers.append(self._follow)
+        self._follow(self._device)  # after a reload, its line is ahead of us
         self._worker.start()
 
     def stop(self) -> None:
@@ -54,9 +59,11 @@ class PanelFace:
     def _follow(self, device: Device) -> None:
         if device is not self._device:
             return
-        before, self._before = self._before, device.snapshot.points
+        with self._lock:
+            before, now = self._before, device.snapshot.points
+            self._before = now
         for name, contact in self._contacts.items():
-            if not (contact.command and self._before.get(name)) or before.get(name):
+            if not (contact.command and now.get(name)) or before.get(name):
                 continue
             for target in bound_devices(contact, self._bridge.config.devices):
                 kinds = {command.name: command.kind for command in target.declaration.commands}

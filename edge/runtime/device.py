@@ -142,7 +142,7 @@ class Device:
         return self.queue.stop_waiting(self.name)
 
     def give_way(self) -> None:
-        if self._job is None and self.queue.stop_waiting():
+        if self._job is None and self.queue.urgent_waiting():
             raise Interrupted
 
     def restore(self, kind: type[S]) -> S | None:

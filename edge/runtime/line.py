@@ -26,6 +26,7 @@ MAX_BACKOFF = 5.0
 LINK_BACKOFF = 1.0  # a dead link costs no neighbour anything, so it is tried more often
 STORE_RETRY = 0.5
 HUNG_AFTER = 10.0
+OVERDUE_AFTER = 30.0
 
 
 class Line:
@@ -39,7 +40,7 @@ class Line:
         self._store = store
         self._results = results
         self._clock = clock
-        self._queue = Queue()
+        self._queue = Queue(self._is_urgent)
         self.devices = {
             device.name: Device(
                 device,
@@ -54,7 +55,9 @@ class Line:
         }
         self._due = dict.fromkeys(self.devices.values(), 0.0)
         self._backoff = dict.fromkeys(self.devices.values(), 0.0)
-        self._poll_owed = False
+        self._polls_owed = 0
+        #: Devices that have had a stop since their last poll.
+        self._just_stopped: set[str] = set()
         self._busy_since: float | None = None
         self.worker = Worker(f"line {self.name}", self._step, self._queue.wake, self._finish)
 
@@ -63,11 +66,15 @@ class Line:
         device = min(self._due, key=self._due.__getitem__)
         wait = self._due[device] - self._clock.monotonic()
         # Commands alternate with polls, so that a flood of them leaves no device unwatched.
-        if job := self._queue.take(stops_only=self._poll_owed and wait <= 0):
-            self._poll_owed = True
+        if job := self._queue.take(urgent_only=self._polls_owed > 0 and wait <= 0):
+            # One for a dead device takes long to fail, so all that live have a turn after it.
+            living = sum(each.snapshot.quality == "good" for each in self._due)
+            dead = self.devices[job.ref.device].snapshot.diagnosis is not None
+            self._polls_owed = max(self._polls_owed, living * dead, 1)
             self._command(job)
         elif wait <= 0:
-            self._poll_owed = False
+            self._polls_owed -= self._polls_owed > 0
+            self._just_stopped.discard(device.name)
             if crash := contain(device.name, lambda: self._poll(device)):
                 self._back_off(device, _internal(crash), MAX_BACKOFF)
             device.tap.flush()
@@ -78,11 +85,20 @@ class Line:
 
     def check_progress(self) -> None:
         """From another thread: a line that is stuck cannot mark its own values as old."""
-        since = self._busy_since
-        if since is not None and self._clock.monotonic() - since > HUNG_AFTER:
-            for device in self.devices.values():
-                if device.snapshot.diagnosis is None:
-                    device.lose(f"line {self.name} has hung for more than {HUNG_AFTER:g} s")
+        now, since = self._clock.monotonic(), self._busy_since
+        for device, due in list(self._due.items()):
+            if device.snapshot.diagnosis is not None:
+                continue
+            if since is not None and now - since > HUNG_AFTER:
+                device.lose(f"line {self.name} has hung for more than {HUNG_AFTER:g} s")
+            elif device.snapshot.time and now - due > OVERDUE_AFTER:
+                device.lose(f"line {self.name} is too busy to poll it")
+
+    def _is_urgent(self, job: Job) -> bool:
+        """Stops that are repeated, or that cannot get through, must not hold up one that can."""
+        name = job.ref.device
+        reachable = self.devices[name].snapshot.diagnosis is None
+        return job.is_stop and reachable and name not in self._just_stopped
 
     def _step(self) -> None:
         self._busy_since = self._clock.monotonic()
@@ -94,7 +110,9 @@ class Line:
             self._queue.wait(min(wait, MAX_BACKOFF))  # so that the worker has a pulse
 
     def _finish(self) -> None:
-        while job := self._queue.take(stops_only=True):
+        for job in sorted(
+            self._queue.remove(lambda j: j.is_stop), key=self._is_urgent, reverse=True
+        ):
             self._command(job)
         for device in self.devices.values():
             with suppress(ContactLost, NotStored):  # the next start mends this as after a kill
@@ -125,6 +143,8 @@ class Line:
 
     def _command(self, job: Job) -> None:
         device = self.devices[job.ref.device]
+        if job.is_stop:
+            self._just_stopped.add(device.name)
         if crash := contain(device.name, lambda: self._results.post(job.ref, self._run(job))):
             self._results.post(job.ref, Unknown("internal_error", _internal(crash)))
         device.tap.flush()

@@ -44,7 +44,9 @@ class Job(Struct, frozen=True, kw_only=True):
 
 
 class Queue:
-    def __init__(self) -> None:
+    def __init__(self, urgent: Callable[[Job], bool]) -> None:
+        """An `urgent` job is a stop that polls must give way to."""
+        self._urgent = urgent
         self._changed = threading.Condition()
         self._jobs: list[Job] = []
         self._woken = False
@@ -67,11 +69,12 @@ class Queue:
             self._changed.notify()
         return voided
 
-    def take(self, stops_only: bool) -> Job | None:
+    def take(self, urgent_only: bool = False) -> Job | None:
         with self._changed:
-            first = None if stops_only or not self._jobs else 0
-            index = next((n for n, job in enumerate(self._jobs) if job.is_stop), first)
-            return None if index is None else self._jobs.pop(index)
+            ranks = [(not self._urgent(job), not job.is_stop) for job in self._jobs]
+            if not ranks or (urgent_only and min(ranks)[0]):
+                return None
+            return self._jobs.pop(ranks.index(min(ranks)))
 
     def remove(self, unwanted: Callable[[Job], object]) -> list[Job]:
         with self._changed:
@@ -80,9 +83,13 @@ class Queue:
                 (removed if unwanted(job) else self._jobs).append(job)
             return removed
 
-    def stop_waiting(self, device: str | None = None) -> bool:
+    def stop_waiting(self, device: str) -> bool:
         with self._changed:
-            return any(job.is_stop and device in (None, job.ref.device) for job in self._jobs)
+            return any(job.is_stop and job.ref.device == device for job in self._jobs)
+
+    def urgent_waiting(self) -> bool:
+        with self._changed:
+            return any(map(self._urgent, self._jobs))
 
     def wait(self, timeout: float) -> None:
         with self._changed:

@@ -138,8 +138,9 @@ class FolderTap(Tap):
         data: bytes | None = self._call(self._link.read, name, offset, limit)
         if data:
             frame = Frame("received", data[:MAX_DATA], name)
-            alike = (t.frame for t in reversed(self.frames) if t.frame.file == name)
-            if frame != next(alike, None):  # a file that is looked at again is no news
+            earlier = (t.frame for t in reversed(self.frames))
+            alike = (f for f in earlier if f.file == name or f.direction == "sent")
+            if frame != next(alike, None):  # a file looked at again, unasked, is no news
                 self._note(frame)
         return data
 

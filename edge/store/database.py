@@ -38,7 +38,7 @@ class Database:
         except (OSError, sqlite3.Error) as error:
             raise StoreError(
                 f"cannot keep the store in {folder}: {getattr(error, 'strerror', error)}; "
-                "state_dir must be a folder that this user may write"
+                "state_dir must be a folder with room that this user may write"
             ) from None
         self._lock = threading.RLock()
         self._durable = True
@@ -65,6 +65,9 @@ class Database:
                 if self._db.total_changes != changes:
                     self.fault = None
             except sqlite3.Error as error:
+                with suppress(sqlite3.Error):  # on a full disk, the log's own space is all there is
+                    self._db.rollback()
+                    self._db.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
                 raise self._failed(error) from None
             finally:
                 with suppress(sqlite3.Error):

@@ -4,11 +4,12 @@ import fcntl
 import logging
 import os
 import sqlite3
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from edge.store import schema
 
@@ -44,14 +45,16 @@ def lock(folder: Path) -> TextIO:
 
 def connect(folder: Path) -> sqlite3.Connection:
     path = folder / NAME
+    ready = path.with_suffix(".ready")
     if path.exists() and (fault := _inspect(path)):
-        aside = _set_aside(path)
-        log.error("the store is corrupt (%s), and was set aside as %s", fault, aside)
-        _create(path, salvage=aside)
-    elif not path.exists():
+        _build(ready, salvage=path)  # first: if this fails, the next start can try it again
+        log.error("the store is corrupt (%s), and was set aside as %s", fault, _set_aside(path))
+    if not path.exists():
         if path.with_name(f"{NAME}-wal").exists():  # it would be played into the new store
             _set_aside(path)
-        _create(path)
+        if not ready.exists():
+            _build(ready)
+        _rename(ready, path)
     db = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=1)
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = FULL")
@@ -92,13 +95,13 @@ def _set_aside(path: Path) -> Path:
     stamp = datetime.now(UTC).strftime("%Y%m%dT%H%M%SZ")
     names = (ASIDE.replace("*", f"{stamp}-{n}") for n in count(1))
     aside = path.with_name(next(n for n in names if not any(path.parent.glob(f"{n}*"))))
-    for suffix in (*SIDE_FILES, ""):
+    for suffix in ("", *SIDE_FILES):
         with suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
     return aside
 
 
-def _create(path: Path, salvage: Path | None = None) -> None:
+def _build(path: Path, salvage: Path | None = None) -> None:
     """Built under another name, so that a power cut leaves a whole store or none."""
     draft = path.with_suffix(".new")
     for leftover in path.parent.glob(f"{draft.name}*"):
@@ -109,7 +112,11 @@ def _create(path: Path, salvage: Path | None = None) -> None:
         if salvage and salvage.stat().st_size:
             _salvage(salvage, db)
         db.commit()
-    draft.rename(path)
+    _rename(draft, path)
+
+
+def _rename(source: Path, path: Path) -> None:
+    source.rename(path)
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)
@@ -124,7 +131,10 @@ def _salvage(damaged: Path, db: sqlite3.Connection) -> None:
         insert = f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(columns))})"
         for order in ("ASC", "DESC"):
             query = f"SELECT {', '.join(columns)} FROM {table} ORDER BY rowid {order}"
-            with suppress(sqlite3.Error, UnicodeDecodeError), _read_only(damaged) as old:
-                for row in old.execute(query):
-                    db.execute(insert, row)
-    log.warning("%d rows were salvaged from it", db.total_changes)
+            db.executemany(insert, _readable(damaged, query))
+    log.warning("%d rows were salvaged from a corrupt store", db.total_changes)
+
+
+def _readable(damaged: Path, query: str) -> Iterator[Any]:
+    with suppress(sqlite3.Error, UnicodeDecodeError), _read_only(damaged) as old:
+        yield from old.execute(query)

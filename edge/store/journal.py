@@ -24,6 +24,14 @@ class CommandRef(NamedTuple):
     command: str
 
 
+class Request(NamedTuple):
+    """What Modbus fired last. It is kept by unit, which is all that a PLC knows of a device."""
+
+    number: int
+    device: str
+    id: str
+
+
 class Entry(NamedTuple):
     ref: CommandRef
     stage: Stage
@@ -51,13 +59,12 @@ class Journal:
         if n % PRUNE_EVERY == 0 and stage not in OPEN:
             self._prune(tx)
 
-    def last_request(self, device: str) -> tuple[int, str]:
-        """The request number that Modbus last fired for this device, and its command's id."""
-        rows = self._db.query("SELECT number, id FROM requests WHERE device = ?", device)
-        return next(iter(rows), (0, ""))
+    def last_request(self, unit: int) -> Request:
+        rows = self._db.query("SELECT number, device, id FROM requests WHERE unit = ?", unit)
+        return Request(*rows[0]) if rows else Request(0, "", "")
 
-    def note_request(self, tx: Transaction, device: str, number: int, command_id: str) -> None:
-        tx.execute("REPLACE INTO requests VALUES (?, ?, ?)", (device, number, command_id))
+    def note_request(self, tx: Transaction, unit: int, request: Request) -> None:
+        tx.execute("REPLACE INTO requests VALUES (?, ?, ?, ?)", (unit, *request))
 
     def _prune(self, tx: Transaction) -> None:
         for stage, kept in REMEMBERED.items():

@@ -35,7 +35,12 @@ STEPS = (
     );
     CREATE INDEX journal_stage ON journal (stage);
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL);
-    CREATE TABLE requests (device TEXT PRIMARY KEY, number INTEGER NOT NULL, id TEXT NOT NULL);
+    CREATE TABLE requests (
+        unit INTEGER PRIMARY KEY,
+        number INTEGER NOT NULL,
+        device TEXT NOT NULL,
+        id TEXT NOT NULL
+    );
     """,
 )
 VERSION = len(STEPS)

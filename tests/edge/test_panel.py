@@ -95,6 +95,14 @@ def test_a_button_found_pressed_at_the_start_begins_nothing(tmp_path, pin):
     assert {command for _, command in cabinet.given()} == {"stop"}
 
 
+def test_a_face_that_starts_behind_its_line_still_gives_the_stop(cabinet):
+    cabinet.given()
+    face = PanelFace(cabinet.line, cabinet.bridge)
+    face.start()
+    face.stop()
+    assert cabinet.given() == [("pump-1", "stop"), ("pump-2", "stop")]
+
+
 def test_relays_start_and_end_in_their_safe_state(cabinet, pin):
     assert (pin(9).state, pin(10).state) == (False, False)
     for relay, on in (("horn", True), ("valve", False), ("siren", True)):

@@ -79,6 +79,21 @@ def test_a_command_sent_while_the_bridge_is_away_never_runs(site):
     assert (scada.results("pump-1", lost), head.blocked) == ([], False)
 
 
+def test_online_is_said_only_when_no_state_of_the_last_run_is_left(site):
+    one_pump(site)
+    routes = [route for route, _ in site.up().heard]
+    assert routes.index("pump-1/state") < routes.index("status")
+
+
+def test_a_size_limit_that_mosquitto_does_not_announce_is_named(site):
+    site.broker = Mosquitto(site.folder, "allow_anonymous true\nmessage_size_limit 1000")
+    one_pump(site)
+    site.broker.start()
+    site.start()
+    until(lambda: "message_size_limit" in site.log or "refuses" in site.log)
+    assert site.process.poll() is None
+
+
 def test_hostile_commands_are_rejected_and_the_bridge_goes_on(site):
     one_pump(site)
     scada = site.up()

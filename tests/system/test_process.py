@@ -2,6 +2,7 @@
 
 import json
 import re
+import resource
 import socket
 import subprocess
 import sys
@@ -104,3 +105,14 @@ def test_the_demo_shows_a_sale_and_its_command_can_be_pasted():
             demo.terminate()
             demo.communicate()
     assert demo.returncode == 0
+
+
+def test_a_store_whose_log_cannot_grow_reuses_it(site):
+    one_pump(site)
+    scada = site.up()
+    for _ in range(5):
+        scada.command("pump-1", "cancel")
+    size = (site.folder / "state/store.sqlite-wal").stat().st_size
+    resource.prlimit(site.process.pid, resource.RLIMIT_FSIZE, (size, size))
+    statuses = [scada.command("pump-1", "read_totals")["status"] for _ in range(8)]
+    assert statuses.count("done") >= 4

@@ -160,6 +160,38 @@ def test_data_commands_dcmd_verb_metric_name_and_metric_value(site):
     assert_sequence(host)
 
 
+def test_a_staged_limit_is_never_dropped_in_silence(site):
+    head, host = node(site, device="")
+    head.lift()
+    limit = ("commands/authorize/amount", "Double", 5)
+    for run in (1, 2):
+        site.start()
+        host.wait("DBIRTH", run)
+        if run == 2:
+            host.write("pump-1", ("commands/authorize/run", "String", "late"))
+            host.wait("DDATA", having={"result/id": "late", "result/code": "expired"})
+        host.write("pump-1", limit)
+        host.wait("DDATA", run, {limit[0]: 5})
+        if run == 1:
+            site.kill()
+    host.write(
+        "pump-1",
+        ("commands/authorize/nozzle", "Int64", 1),
+        ("commands/authorize/run", "String", "a"),
+    )
+    host.wait("DDATA", having={"result/id": "a", "result/status": "done"})
+    head.flow(9999)
+    assert head.display.amount == 500
+
+
+def test_a_birth_too_large_for_the_broker_is_named_and_nothing_follows_it(site):
+    site.broker = Mosquitto(site.folder, "allow_anonymous true\nmax_packet_size 1500")
+    _, host = node(site, mqtt="json = false")
+    site.start()
+    until(lambda: "no packet over 1500 bytes" in site.log)
+    assert host.heard("DDATA") == []
+
+
 def test_a_record_that_an_acl_drops_in_silence_is_kept(site):
     example = (Path(__file__).parents[2] / "config/mosquitto.acl").read_text()
     (acl := site.folder / "acl").write_text(example.replace("readwrite", "read"))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 
 from edge.mqtt.commands import MAX_BYTES, MAX_LEVEL, Id, read_json
 from edge.mqtt.connection import Incoming
@@ -9,19 +10,21 @@ from edge.mqtt.sparkplug import codec
 from edge.mqtt.sparkplug.metrics import TRIGGER, DeviceMetrics, Field
 from edge.runtime.gate import Gate
 from edge.store import CommandRef
+from edge.store.notes import Notes
 from edge.validation import fits, show
 from protocols.declaration import Value
-from protocols.errors import Rejected
+from protocols.errors import NotStored, Rejected
 
 Writes = dict[str, Value]
 
 
 class Commands:
-    def __init__(self, gate: Gate, devices: Mapping[str, DeviceMetrics]) -> None:
+    def __init__(self, gate: Gate, notes: Notes, devices: Mapping[str, DeviceMetrics]) -> None:
         self._gate = gate
+        self._notes = notes
         self._devices = devices
         #: Hosts often write one metric at a time. By device and command: the arguments so far,
-        #: and when the first came. They outlive a connection, or a limit could go missing.
+        #: and when the first came. A note tells a later run that there were some.
         self._staged: dict[tuple[str, str], tuple[Writes, float]] = {}
 
     def take(self, device: str, message: Incoming) -> dict[str, Writes]:
@@ -41,12 +44,18 @@ class Commands:
             why = Rejected("retained", "a retained command would run late; publish without retain")
             self._gate.refuse(device, str(command_id) if fits(command_id, Id) else None, name, why)
             return {}
+        note = f"sparkplug/{device}/{name}"
+        lost = self._notes.read(note) and (device, name) not in self._staged
         args, arrived = self._staged.pop((device, name), ({}, message.arrived))
+        args |= writes
         if command_id is None:
-            self._staged[device, name] = args | writes, arrived
-            return args | writes
-        if writes:  # a message that brings its own arguments stands alone
-            args, arrived = writes, message.arrived
+            self._staged[device, name] = args, float("-inf") if lost else arrived
+            with suppress(NotStored):
+                self._notes.write(note, b"staged")
+            return args
+        self._notes.forget(note)
+        if lost:  # one of them may have been a limit, so the command counts as too old
+            arrived = float("-inf")
         if not fits(command_id, Id):
             why = Rejected("malformed", f"{TRIGGER} must be a new id of up to 128 characters")
             self._gate.refuse(device, None, name, why)

@@ -46,7 +46,7 @@ class Sparkplug:
         self.bridge = bridge
         self.devices: dict[str, DeviceMetrics] = {}
         self._described: object = None
-        self.commands = Commands(bridge.gate, self.devices)
+        self.commands = Commands(bridge.gate, bridge.store.notes, self.devices)
         self._connections = bridge.store.counter(CONNECTIONS)
 
     def describe_devices(self) -> bool:
@@ -201,7 +201,10 @@ class Node:
     def _publish(self, verb: str, device: str, metrics: Iterable[Metric]) -> bytes:
         payload = codec.encode(metrics, self._dialect.now(), self._seq)
         self._seq = (self._seq + 1) % 256
-        self._connection.publish(self._dialect.topic(verb, device), payload)
+        topic = self._dialect.topic(verb, device)
+        if refusal := self._connection.too_large(topic, payload):  # what follows would be void
+            raise BrokerError(f"{topic}: {refusal}")
+        self._connection.publish(topic, payload)
         return payload
 
     def _hear(self, message: Incoming) -> None:

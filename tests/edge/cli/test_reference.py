@@ -6,6 +6,7 @@ import jsonschema
 import pytest
 
 from edge.cli.reference import config_schema, pages
+from protocols import registry
 
 ROOT = Path(__file__).parents[3]
 
@@ -22,3 +23,8 @@ def test_the_schema_takes_each_example_and_catches_a_typo(path):
     next(iter(config["devices"].values()))["adress"] = 1
     with pytest.raises(jsonschema.ValidationError, match="adress"):
         jsonschema.validate(config, schema)
+
+
+@pytest.mark.parametrize("protocol", registry.PACKAGES)
+def test_every_protocol_can_be_scanned_for_and_traced(protocol):
+    assert all(map(registry.service(protocol).probes, registry.declaration(protocol).links))

@@ -119,6 +119,8 @@ def test_all_errors_come_at_once(tmp_path):
         ("[modbus]", 'ca_file = "ca.pem"\n[modbus]', "needs a url that begins with mqtts://"),
         ('mqtt://127.0.0.1"', 'mqtts://127.0.0.1"\nca_file = "site.toml"', "no certificate"),
         ("[modbus]", 'username = "u"\npassword_file = "no"\n[modbus]', "No such file"),
+        ("[modbus]", '[web]\nlisten = "0.0.0.0:5020"\n[modbus]', "has this port too"),
+        ("address = 1", "address = 0x" + "f" * 5000, "not a huge number"),
         (":5020", ":70000", "modbus.listen: must be host:port"),
         (':5020"', ':5020"\nallow_write = ["10.0.0.1/8"]', "modbus.allow_write"),
         ('serial = "/dev/ttyAMA0"', 'tcp = "127.0.0.1:1"', 'serial = "socket://host:port"'),
@@ -141,6 +143,10 @@ def test_an_error_names_the_key_and_the_mend(tmp_path, old, new, words):
     (problem,) = problems(tmp_path, SITE.replace(old, new))
     assert problem.startswith("site.toml: ")
     assert words in problem
+
+
+def test_only_the_first_faults_of_a_table_are_described(tmp_path):
+    assert len(problems(tmp_path, SITE + f"features = [{'1,' * 50_000}]")) == 20
 
 
 def test_two_lines_on_one_port_are_caught_through_a_link(tmp_path):
@@ -169,6 +175,7 @@ def test_protocols_cannot_share_a_line(tmp_path, monkeypatch):
     [
         'url = "mqtt://box:s3cret@127.0.0.1"',
         'url = "box:s3cret@127.0.0.1"',
+        'url = "mqtt://box:s3cret@127.0.0.1\\n"',
         'url = "mqtt://127.0.0.1"\npassword = "s3cret"',
         'url = "mqtt://127.0.0.1"\npassword = s3cret',
     ],

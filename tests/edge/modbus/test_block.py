@@ -1,6 +1,7 @@
 """The command block, by raw frames."""
 
 import pytest
+from msgspec.structs import replace
 
 from tests.edge.modbus.master import serving
 
@@ -61,6 +62,7 @@ def test_function_23_writes_then_reads_and_a_zero_leaves_an_option_out(plant):
         ({}, MIX_7, "01 90 01"),
         ({"allow_write": ("127.0.0.2", "::1")}, "01 06 03E8 0001", "01 86 01"),
         ({}, "01 17 0000 0001 03E8 0002 04 0001 0001", "01 97 01"),
+        (US, "01 17 0000 0020 03E8 0002 04 0001 0001", "01 97 0B"),
         (US, "01 06 0010 0001", "01 86 02"),
         (US, "01 10 03E7 0003 06 0000 0001 0001", "01 90 02"),
         (US, "01 06 0463 0001", "01 86 02"),
@@ -110,3 +112,27 @@ def test_with_a_failing_disk_only_a_stop_fires_and_nothing_fires_later(plant):
         ask(MIX_7)
     plant.run()
     assert plant.a.driver.ran == []
+
+
+def test_an_argument_written_before_a_restart_still_counts(plant):
+    with serving(plant, **US) as ask:
+        ask("01 10 03EA 0002 04 0000 0020")
+    plant.restart()
+    with serving(plant, **US) as ask:
+        ask("01 10 03E8 0002 04 0001 0001")
+    plant.run()
+    assert plant.a.driver.litres == 32
+
+
+def test_a_unit_that_is_given_to_another_device_does_not_fire_its_old_request(plant):
+    with serving(plant, **US) as ask:
+        ask(MIX_7)
+    plant.run()
+    (line,) = plant.config.lines
+    swapped = tuple(replace(d, modbus_unit=3 - d.modbus_unit) for d in line.devices)
+    plant.config = replace(plant.config, lines=(replace(line, devices=swapped),))
+    plant.restart()
+    with serving(plant, **US) as ask:
+        assert ask(MIX_7) == WRITTEN
+    plant.run()
+    assert plant.a.driver.ran == plant.b.driver.ran == []

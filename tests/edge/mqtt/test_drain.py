@@ -64,3 +64,14 @@ def test_a_refused_topic_waits_in_order_while_others_go_on(outbox, plant):
     settle(drain, broker)
     assert broker.taken[200:] == list(range(1, 400, 2))
     assert (outbox.stats().depth, drain.refusal) == (0, None)
+
+
+def test_records_go_out_while_the_disk_fails_and_are_freed_later(outbox, plant):
+    broker = Broker()
+    drain = Drain(outbox, broker, "r")
+    plant.disk_fails()
+    settle(drain, broker)
+    assert (broker.taken, outbox.stats().depth) == (list(range(400)), 400)
+    plant.disk_fails(False)
+    settle(drain, broker)
+    assert (len(broker.taken), outbox.stats().depth) == (400, 0)

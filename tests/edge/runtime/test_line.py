@@ -109,6 +109,32 @@ def test_a_flood_of_commands_leaves_no_device_unwatched(plant):
     assert plant.b.driver.polls >= 6
 
 
+def test_stops_for_a_dead_device_hold_up_neither_polls_nor_a_stop_that_can_get_through(plant):
+    def silence():
+        plant.clock.advance(1)
+        raise NoReply("no answer")
+
+    plant.a.driver.during_poll = plant.a.driver.during_command = silence
+    plant.run(1)
+    for n in range(20):
+        plant.submit(n, "halt")
+    polls = plant.b.driver.polls
+    for _ in range(12):
+        plant.line.turn()
+    assert plant.b.driver.polls >= polls + 3
+    plant.submit("live", "halt", device="b")
+    plant.line.turn()
+    assert plant.b.driver.ran == ["live"]
+    assert 0 < len(plant.a.driver.ran) < 20
+
+
+def test_a_device_that_gets_no_turn_goes_stale(plant):
+    plant.run()
+    plant.clock.advance(32)
+    plant.bridge.supervise()
+    assert (plant.a.snapshot.quality, "too busy" in plant.a.snapshot.diagnosis) == ("stale", True)
+
+
 def test_watchers_hear_of_changes_only(plant):
     heard = []
     plant.a.watchers.append(lambda device: heard.append(device.snapshot.points["level"]))

@@ -5,7 +5,17 @@ from pathlib import Path
 
 import pytest
 
-from edge.store import CommandRef, DeviceState, Letter, Reader, Store, StoreError, journal, outbox
+from edge.store import (
+    CommandRef,
+    DeviceState,
+    Letter,
+    Reader,
+    Store,
+    StoreError,
+    files,
+    journal,
+    outbox,
+)
 from protocols.errors import NotStored
 
 
@@ -24,7 +34,7 @@ def test_a_store_of_format_1_opens_whole(tmp_path):
     with opened(tmp_path) as store:
         assert store.outbox.after(0, 9) == [Letter(90, "pump-1", "event/sale", b'{"seq":41}')]
         assert store.outbox.stats().drops == 3
-        assert store.journal.last_request("pump-1") == (12, "7")
+        assert store.journal.last_request(1) == (12, "pump-1", "7")
         assert store.journal.find("pump-1", "7") == (("pump-1", 7, "stop"), "done", b'{"id":7}')
         assert store.states.load("pump-1", "pignone") == DeviceState(
             protocol="pignone",
@@ -163,3 +173,23 @@ def test_a_corrupt_store_is_kept_and_what_can_be_read_goes_on(tmp_path, damage, 
             assert (tmp_path / name).read_bytes() == damaged
             assert least_salvaged <= store.outbox.stats().depth < 500
             add(store, b"new")
+
+
+@pytest.mark.parametrize("step", ["_salvage", "_set_aside", "_rename"])
+def test_a_salvage_that_is_cut_short_is_made_good_by_the_next_start(tmp_path, monkeypatch, step):
+    with opened(tmp_path) as store:
+        add(store, *(b"%300d" % n for n in range(500)))
+    data = (path := tmp_path / "store.sqlite").read_bytes()
+    path.write_bytes(data[:81920] + b"\xff" * 4096 + data[86016:])
+    real = getattr(files, step)
+
+    def then_fail(*arguments):
+        real(*arguments)
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(files, step, then_fail)
+        with pytest.raises(StoreError, match="No space left"):
+            Store(tmp_path, 1)
+    with opened(tmp_path) as store:
+        assert (store.outbox.stats().depth >= 480, len(store.set_aside)) == (True, 1)
