@@ -4,32 +4,41 @@ Nx is one bit, so a frame from two turns ago looks like one of this turn. A seri
 in order, and that is enough. Against datagrams that overtake each other there are two guards. Each
 turn has a new socket, which old answers do not reach. And if a copy of a request may still be on
 its way, Nx is held until that copy would have arrived, so that the device takes it for a repeat.
+What arrives after a turn's answer tells `Pace` how likely such copies are.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from protocols.contract import Host, Link
-from protocols.errors import BadReply, NoReply
+from protocols.errors import BadReply, LinkDown, NoReply, Rejected
 from protocols.exchange import QUIET
 from protocols.gastro_io import wire
+from protocols.gastro_io.pace import Pace
 from protocols.gastro_io.settings import Settings
 from protocols.gastro_io.wire import Code, Frame
 
 LONGEST_FRAME = 2.5  # seconds, at 1200 baud; a line that babbles on is not waited for
 ONLY_CHANCE = 3  # times `reply_timeout`, for a request that cannot be repeated
+MAX_STRAGGLERS = 64  # datagrams read at a time; a peer that floods is not waited for
 
 
 class Dialogue:
-    def __init__(self, settings: Settings, link: Link, host: Host) -> None:
+    def __init__(self, settings: Settings, link: Link, host: Host, pace: Pace) -> None:
         self.retries = 0
         self._settings = settings
         self._link = link
         self._host = host
+        self._pace = pace
         self._now = host.clock.monotonic
         self._device = wire.device(settings.address)
         self._datagrams = not link.byte_time
         self._turn: int | None = None
         self._requests_in_turn = 0
+        #: The answer that ended the turn on this socket, and how many more its repeats may bring.
+        self._answer: Frame | None = None
+        self._answers_owed = 0
+        self._listened_on = False
         self._echoes = False
         self._held_until = 0.0
         self._last_sent = self._now()  # for all that is known, by a process that was just killed
@@ -44,26 +53,35 @@ class Dialogue:
         """Wait until no copy of any request so far can be on its way."""
         self._hold()
         while wait := self.held_for:
-            self._link.receive(wait)
+            if datagram := self._link.receive(wait):
+                self._judge(self._answers_in(datagram), late=self._listened_on)
 
     def take_turn(self, turn: int, data: bytes, attempts: int, deadline: float) -> bytes:
         """Poll, or send `data` if there is any. Returns the data of the answer."""
         nx = wire.nx(turn) if self._settings.use_nx else b""
         request = Frame(Code.SO if data else Code.SI, self._device, nx + data)
         if turn != self._turn or not nx:
-            self._turn, self._requests_in_turn = turn, 0
             self._start_afresh()
+            self._turn, self._requests_in_turn = turn, 0
 
         def answers(frame: Frame) -> bool:
-            if frame == request:
-                self._echoes = True
-                return False
-            return frame.code in (Code.SO, Code.SI) and frame.body.startswith(wire.ANSWER_NX[nx])
+            return (
+                frame != request
+                and frame.code in (Code.SO, Code.SI)
+                and frame.body.startswith(wire.ANSWER_NX[nx])
+            )
 
-        self._echoes = False
+        self._echoes, self._answer = False, None
         answer = self._ask(request, answers, attempts if nx else None, deadline)
-        if nx and (data or self._requests_in_turn > 1 or self._settings.always_hold):
-            self._hold()
+        if nx and self._datagrams:
+            rivals = [frame for frame in self._listen_on(answer) if answers(frame)]
+            if not data and any(frame != answer for frame in rivals):
+                # One of them is from an earlier turn. Once all is quiet, the device says which.
+                self.settle()
+                self._answer = None
+                answer = self._ask(request, answers, attempts, deadline)
+            if data or self._requests_in_turn > 1 or self._pace.full:
+                self._hold()
         return answer.body[len(nx) :]
 
     def read_config(self, data: bytes, attempts: int, deadline: float) -> bytes:
@@ -94,8 +112,45 @@ class Dialogue:
             self._held_until = self._last_sent + self._settings.max_delay
 
     def _start_afresh(self) -> None:
+        if self._answer:
+            self._judge(self._stragglers(0.0), late=self._listened_on)
+            self._answer = None
         if self._datagrams:
             self._link.close()
+
+    def _listen_on(self, answer: Frame) -> list[Frame]:
+        """Hold Nx briefly after `answer`, if the pace says so. Returns what came meanwhile."""
+        self._pace.turn_ended()
+        self._answer, self._answers_owed = answer, self._requests_in_turn - 1
+        if self._answers_owed:
+            self._pace.fault()
+        self._listened_on = bool(self._pace.brief)
+        heard = self._stragglers(self._pace.brief)
+        self._judge(heard, late=False)
+        return heard
+
+    def _stragglers(self, seconds: float) -> list[Frame]:
+        end, frames = self._now() + seconds, []
+        with suppress(LinkDown):  # it must not undo an answer; the next request will meet it
+            for _ in range(MAX_STRAGGLERS):
+                if not (datagram := self._link.receive(max(end - self._now(), 0.0))):
+                    break
+                frames += self._answers_in(datagram)
+        return frames
+
+    def _answers_in(self, datagram: bytes) -> list[Frame]:
+        frames = wire.Reader().feed(datagram)
+        return [f for f in frames if f.device == self._device and f.code in (Code.SO, Code.SI)]
+
+    def _judge(self, stragglers: list[Frame], late: bool) -> None:
+        """`late` says that they came after the brief hold; otherwise that is not known."""
+        for frame in stragglers if self._answer else ():
+            if frame == self._answer and self._answers_owed:
+                self._answers_owed -= 1
+            elif frame == self._answer and not late:
+                self._pace.fault()
+            else:
+                self._pace.late_copy()
 
     def _ask(
         self,
@@ -104,32 +159,42 @@ class Dialogue:
         attempts: int | None,
         deadline: float,
     ) -> Frame:
-        """`attempts` is None if the device could not tell a repeat. None goes after `deadline`."""
+        """`attempts` is None if the device could not tell a repeat.
+
+        No frame of a command may arrive after `deadline`: a repeat may be the first that gets
+        through. A poll does no harm when it is late, so it always has one try.
+        """
         sent = request.encode()
-        timeout = self._settings.reply_timeout * (1 if attempts else ONLY_CHANCE)
-        left = attempts or 1
-        while True:
+        on_wire = len(sent) * self._link.byte_time
+        timeout = self._settings.reply_timeout * (1 if attempts else ONLY_CHANCE) + on_wire
+        if request.code != Code.SI:
+            deadline -= self._settings.max_delay if self._datagrams else on_wire
+        failure: NoReply | BadReply | None = None
+        for _ in range(attempts or 1):
             if not self._datagrams:
                 self._link.discard()
+            if self._now() > deadline and (failure or request.code != Code.SI):
+                break
+            if failure:
+                self._host.give_way()
+                self.retries += 1
             self._requests_in_turn += 1
             self._link.send(sent)
             self._last_sent = self._now()
             try:
-                return self._listen(answers, timeout + len(sent) * self._link.byte_time)
-            except (NoReply, BadReply):
-                left -= 1
-                if not left or self._now() > deadline:
-                    raise
-            self._host.give_way()
-            self.retries += 1
+                return self._listen(request, answers, timeout)
+            except (NoReply, BadReply) as error:
+                failure = error
+        raise failure or Rejected("expired", "it could no longer reach the device in time")
 
-    def _listen(self, answers: Callable[[Frame], bool], timeout: float) -> Frame:
+    def _listen(self, request: Frame, answers: Callable[[Frame], bool], timeout: float) -> Frame:
         """Frames that answer something else are passed over: the right one may follow."""
         reader, problem = wire.Reader(), None
         until = due = self._now() + timeout
         while chunk := self._link.receive(max(until - self._now(), 0.0)):
             frames = reader.feed(chunk)
             for frame in frames:
+                self._echoes |= frame == request and frame.code != Code.DC2
                 if frame.device == self._device and answers(frame):
                     return frame
             if self._now() > due + LONGEST_FRAME:
@@ -137,12 +202,19 @@ class Dialogue:
             if reader.pending:
                 problem, until = "it stops short", self._now() + self._settings.reply_timeout
             elif frames:
-                mine = frames[-1].device == self._device and not self._echoes
+                mine = frames[-1].device == self._device and frames[-1] != request
                 problem, until = "it has the wrong Nx or command" if mine else None, due
             elif reader.damage:  # no other answer will come, but a retry must not talk over this
                 problem, until = reader.damage, self._now() + min(QUIET, timeout)
             else:
                 problem = "it is not a frame"
         if problem:
-            raise BadReply(f"bad reply ({problem}); check speed, wiring and use_nx")
-        raise NoReply("no answer; check the device's power and address, and the wiring")
+            causes = "the network" if self._datagrams else "speed, wiring"
+            raise BadReply(f"bad reply ({problem}); check {causes} and use_nx")
+        if self._datagrams:
+            raise NoReply(
+                "no answer; check the device's power and address, "
+                "and set local_port if it answers to one fixed port"
+            )
+        silence = "only our own echo, and no answer" if self._echoes else "no answer"
+        raise NoReply(f"{silence}; check the device's power and address, and the wiring")

@@ -10,6 +10,7 @@ from protocols.errors import ContactLost, Failed, NotStored, Rejected, Unknown
 from protocols.gastro_io import elements, schema
 from protocols.gastro_io.dialogue import Dialogue
 from protocols.gastro_io.ledger import Ledger
+from protocols.gastro_io.pace import Pace
 from protocols.gastro_io.settings import Settings, check
 
 POLL_ATTEMPTS = 3
@@ -26,8 +27,9 @@ class DosingDevice(Driver):
         self._link = link
         self._host = host
         self._now = host.clock.monotonic
-        self._dialogue = Dialogue(settings, link, host)
         self._ledger = Ledger(settings, host)
+        self._pace = Pace(settings, self._ledger.recalled_full_turns)
+        self._dialogue = Dialogue(settings, link, host, self._pace)
         self._silent = False
         self._running_until = 0.0
 
@@ -72,7 +74,7 @@ class DosingDevice(Driver):
     def read_config(self, args: schema.ReadConfig) -> dict[str, str]:
         data = self._settings.encode("data", args.data)
         try:
-            answer = self._dialogue.read_config(data, POLL_ATTEMPTS, self._now() + COMMAND_WITHIN)
+            answer = self._dialogue.read_config(data, POLL_ATTEMPTS, self._deadline())
         except ContactLost as error:
             raise Failed("no_reply", str(error)) from None
         return {"data": self._settings.decode(answer)}
@@ -83,24 +85,33 @@ class DosingDevice(Driver):
         with self._may_act():
             return {"data": self._settings.decode(self._dialogue.write_config(data, deadline))}
 
+    def _deadline(self) -> float:
+        """The time after which no frame of the running command may arrive."""
+        on_its_way = 0.0 if self._link.byte_time else self._settings.max_delay
+        return self._now() + min(COMMAND_WITHIN + on_its_way, self._host.time_left)
+
     def _prepare(self) -> float:
-        """Poll between two silences. Returns the time after which the command must not go out.
+        """Poll between two silences. Returns the command's deadline.
 
         The poll ends any open turn, and with the first silence leaves no doubt which Nx the device
         has: it will not take the command for a repeat. The second keeps a late copy of the poll
         from coming between the command and a repeat, which would then be taken for new.
         """
-        deadline = self._now() + COMMAND_WITHIN
+        deadline = self._deadline()
+        expires = self._now() + self._host.time_left
+        last_poll = min(expires, self._now() + COMMAND_WITHIN)
         try:
             self._dialogue.settle()
-            self._take(self._ask(b"", COMMAND_ATTEMPTS, deadline))
+            self._take(self._ask(b"", COMMAND_ATTEMPTS, last_poll))
             self._dialogue.settle()
         except ContactLost as error:
+            if self._now() > expires:  # the tries were cut short, so the device may well be there
+                raise Rejected(
+                    "expired", f"its time ran out in the poll before it: {error}"
+                ) from None
             raise Rejected("offline", str(error)) from None
         except NotStored as error:
             raise Rejected("store_failed", str(error)) from None
-        if self._now() > deadline:
-            raise Rejected("expired", f"it could not be sent within {COMMAND_WITHIN:g} s")
         return deadline
 
     def _send(self, text: str, deadline: float) -> None:
@@ -122,8 +133,9 @@ class DosingDevice(Driver):
             raise Rejected("store_failed", str(error)) from None
 
     def _ask(self, data: bytes, attempts: int, deadline: float) -> bytes:
+        turn = self._ledger.begin(self._pace.full_turns)
         try:
-            answer = self._dialogue.take_turn(self._ledger.begin(), data, attempts, deadline)
+            answer = self._dialogue.take_turn(turn, data, attempts, deadline)
         except ContactLost:
             if not (self._settings.use_nx or self._silent):
                 self._ledger.doubt("answer_lost")
@@ -144,6 +156,7 @@ class DosingDevice(Driver):
         points = self._ledger.points()
         points["activity"] = "running" if self._now() < self._running_until else "idle"
         points["retries"] = self._dialogue.retries
+        points["late_copies"] = self._pace.late_copies
         self._host.report(points, {})
 
 

@@ -44,6 +44,8 @@ class Checkpoint(Struct, frozen=True, kw_only=True):
 class Note(Struct, frozen=True):
     #: The last turn that was begun.
     turn: int
+    #: Turns left of the full hold, so that a kill does not make a bad network trusted again.
+    full_turns: int = 0
 
 
 class Ledger:
@@ -55,16 +57,17 @@ class Ledger:
         # Without a note, the turn after the last stored one is the choice that repeats no record.
         self._books = replace(books, turn=max(books.turn, note.turn if note else 0), closed=False)
         self._unstored: list[Struct] = []
+        self.recalled_full_turns = note.full_turns if note else 0
         if self._stored and not books.closed:
             if not settings.use_nx:
                 self.doubt("restart")
             elif note is None:
                 self.doubt("power_cut")
 
-    def begin(self) -> int:
+    def begin(self, full_turns: int) -> int:
         """The number of the turn that may go out now. Raises `NotStored` if none may."""
         self.store()
-        self._host.jot(Note(self._books.turn))
+        self._host.jot(Note(self._books.turn, full_turns))
         if self._stored is None or self._stored.closed:
             self._commit(self._books)
         return self._books.turn

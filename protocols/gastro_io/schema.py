@@ -1,11 +1,12 @@
 """What a dosing device shows to the plant: its points, events and commands."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from protocols.declaration import Block, Command, Event, Material, Point, Register, Table
+from protocols.declaration import Block, Command, Event, Material, Point, Register, Table, Value
 from protocols.gastro_io.settings import MAX_CHANNEL, ProductNumber, Settings
 
 Doubt = Literal["power_cut", "restart", "answer_lost"]
@@ -58,7 +59,7 @@ class Credit(Table, frozen=True, kw_only=True):
         Annotated[int, Meta(ge=1, le=MAX_CHANNEL)] | None,
         Meta(description="Give this or `product`."),
     ] = None
-    quantity: Annotated[int, Meta(ge=1, le=9999, description="How many pours.")]
+    quantity: Annotated[int, Meta(ge=1, le=9999, description="How many pours.")] = 1
     table: Annotated[int, Meta(ge=0, le=99999)] | None = None
     waiter: Annotated[int, Meta(ge=1, le=64)] | None = None
 
@@ -88,13 +89,19 @@ CREDIT_POINTS = (
 )
 TEXT_POINTS = (Point("data", "text", "The frame's data.", Register(1002, "string", length=240)),)
 
+
+def _credit_args(_: Settings, values: Mapping[str, Value]) -> dict[str, object]:
+    """A PLC that writes a quantity of 0 does not mean one pour, so that 0 stays and is rejected."""
+    return {name: value for name, value in values.items() if value or name == "quantity"}
+
+
 COMMANDS = (
     Command(
         "credit",
         "Allow pours of a product or from a channel.",
         Credit,
         "start",
-        Block(1, lambda _: CREDIT_POINTS),
+        Block(1, lambda _: CREDIT_POINTS, _credit_args),
     ),
     Command("clear_credits", "Withdraw all credits at the device.", kind="stop", block=Block(2)),
     Command(
@@ -127,7 +134,8 @@ def points(_: Settings) -> list[Point]:
         Point(name, "int", doc, Register(16 + 2 * n, "uint32"))
         for n, (name, doc) in enumerate(COUNTERS.items())
     ]
-    return counters + _last_booking("last_", 40)
+    late = Point("late_copies", "int", "Answers that came out of turn, since the bridge started.")
+    return [*counters, late, *_last_booking("last_", 40)]
 
 
 def record_points(_: Settings) -> list[Point]:

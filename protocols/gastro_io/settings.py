@@ -56,7 +56,7 @@ class Settings(Table, frozen=True, kw_only=True):
         Meta(ge=0, le=2, description="On UDP, seconds until a request and its answers are gone."),
     ] = 0.3
     always_hold: Annotated[
-        bool, Meta(description="On UDP, wait `max_delay` before every change of Nx.")
+        bool, Meta(description="On UDP, hold every Nx for `max_delay` from the start.")
     ] = False
 
     def material(self, product: int | None, channel: int | None, pours: Decimal) -> Material:

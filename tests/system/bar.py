@@ -80,12 +80,14 @@ class Evening(NamedTuple):
 
 
 def evening(site, bookings, kills, seed, max_delay):
-    """The broker is away for the middle third. Kills fall at random points of the progress."""
+    """The bridge has its default settings, and `max_delay` is the one that the network keeps.
+
+    The broker is away for the middle third. Kills fall at random points of the progress.
+    """
     random, device = Random(seed), SimulatedDevice(per_answer=12)
     weather = Weather(0.05, 0.15, 0.1, 0.05, most_late=max_delay / 4, random=Random(seed))
     far = site.enter_context(FarEnd(Bar({1: device}), weather))
-    timing = f"always_hold = true\nmax_delay = {max_delay}\nreply_timeout = 0.02"
-    site.configure(taps(far.line, device=f"{timing}\npoll_interval = 0.02"))
+    site.configure(taps(far.line))
     pours, heard = orders(random), {}
 
     def serve(count, kills, broker):

@@ -57,7 +57,7 @@ class Network:
     def __init__(self, bar, host, fixed_port=False):
         self.out = self.back = calm
         self.sent = []
-        self._bar, self._host, self._clock = bar, host, host.clock
+        self.simulator, self._host, self._clock = bar, host, host.clock
         self._fixed_port = fixed_port
         self._port = 0
         self._flying, self._arrived, self._order = [], [], count()
@@ -90,7 +90,7 @@ class Network:
     def _land(self):
         when, _, outward, port, data = heappop(self._flying)
         self._clock.advance(when - self._clock.time)
-        if outward and (answer := self._bar.hear(data)):
+        if outward and (answer := self.simulator.hear(data)):
             self._launch(self.back, answer, when, port, outward=False)
         elif not outward and port == self._port:
             self._arrived.append(data)

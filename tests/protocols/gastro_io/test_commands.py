@@ -104,6 +104,63 @@ def test_a_credit_is_not_sent_after_a_slow_disk_or_before_a_waiting_clear(monkey
     assert not device.granted
 
 
+@both_links
+@pytest.mark.parametrize(
+    ("name", "args"),
+    [
+        ("credit", {"product": 1}),
+        ("clear_credits", {}),
+        ("read_config", {}),
+        ("write_config", {"data": "A" * 200}),
+    ],
+)
+@pytest.mark.parametrize("lost", [0, 2])
+def test_no_frame_of_a_command_arrives_after_its_time(connect, name, args, lost):
+    statuses = set()
+    for time_left in (0.001, 0.02, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.2, 1.5, 3):
+        rig, _ = connect()
+        bar, arrivals = rig.link.simulator, []
+
+        def watch(request, deliver, rig=rig, arrivals=arrivals):
+            if request.code == Code.SI:
+                return deliver()
+            arrivals.append(rig.clock.time)
+            return deliver() if len(arrivals) > lost else b""
+
+        bar.fault, rig.link.out = watch, lambda data: [(0.1, data)]
+        rig.host.time_left, end = time_left, rig.clock.time + time_left
+        result = rig.command(name, **args)
+        rig.run(3)
+        assert all(arrival <= end for arrival in arrivals), time_left
+        assert (result.error == ("rejected", "expired")) == (not arrivals), time_left
+        statuses.add(result.status)
+    assert {"rejected", "unknown" if lost and name == "write_config" else "done"} <= statuses
+
+
+def test_one_lost_poll_does_not_make_an_expired_credit_blame_the_device():
+    rig, _ = on_serial()
+    lose(rig, "answer", 1, Code.SI)
+    rig.host.time_left = 0.1
+    assert credit(rig).error == ("rejected", "expired")
+
+
+def test_a_credit_is_possible_with_the_longest_max_delay():
+    rig, _ = on_udp(max_delay=2)
+    rig.run(3)
+    assert [credit(rig).status for _ in range(2)] == ["done"] * 2
+
+
+def test_a_credit_without_a_quantity_is_for_one_pour():
+    rig, device = on_serial()
+    assert rig.command("credit", product=32).status == "done"
+    assert figures(device.granted) == [(None, None, 32, 1)]
+
+
+def test_a_zero_from_modbus_leaves_out_all_but_the_quantity():
+    values = {"product": 0, "channel": 3, "quantity": 0, "waiter": 0, "table": 0}
+    assert COMMANDS[0].block.to_args(None, values) == {"channel": 3, "quantity": 0}
+
+
 def test_a_credit_is_done_though_the_bookings_in_its_answer_must_wait():
     rig, device = on_serial()
 

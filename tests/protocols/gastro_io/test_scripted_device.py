@@ -71,6 +71,7 @@ def test_what_comes_before_the_answer_costs_nothing(before):
     ("answer", "diagnosis"),
     [
         (b"", "no answer"),
+        (POLL_1, "only our own echo"),
         (BOOKING_1[:-2] + b"\0\r", "checksum"),
         (BOOKING_1[:9], "stops short"),
         (b"\xf8\x80", "not a frame"),

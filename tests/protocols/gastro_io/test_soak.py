@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from protocols.gastro_io.wire import Code, Frame
 from tests.protocols.gastro_io.network import (
     Weather,
     booked,
@@ -19,9 +20,10 @@ from tests.protocols.gastro_io.network import (
 )
 
 
-def busy(**options):
+def busy(idle=0, bookings=200, **options):
     rig, device = on_udp(per_answer=1, **options)
-    for product in range(1, 201):
+    rig.run(idle)
+    for product in range(1, bookings + 1):
         device.pour(drink(product))
     return rig, device
 
@@ -42,13 +44,55 @@ def test_an_answer_from_polls_ago_is_not_taken(options, fate, delay):
     assert exact(rig, device)
 
 
-def test_a_fixed_port_is_safe_from_a_late_answer_but_not_from_a_late_copy():
+@pytest.mark.parametrize(("fate", "safe"), [([0.29], True), ([0, 0.005], False)])
+def test_the_first_late_copy_on_a_trusted_network_can_harm_a_fixed_port(fate, safe):
+    rig, device = busy(fixed_port=True, idle=10)
+    rig.link.back = first(fate)
+    assert exact(rig, device) == safe
+
+
+@pytest.mark.parametrize("delay", [n / 100 for n in range(1, 40, 2)])
+def test_on_trial_a_fixed_port_survives_a_late_copy_of_an_answer(delay):
     rig, device = busy(fixed_port=True)
-    rig.link.back = first([0.29])
+    rig.link.back = first([0, delay])
     assert exact(rig, device)
-    rig, device = busy(fixed_port=True)
-    rig.link.back = first([0, 0.005])
-    assert not exact(rig, device)
+
+
+def test_an_old_answer_just_ahead_of_the_real_one_is_not_booked():
+    rig, device = on_udp(per_answer=1)
+    device.pour(drink(1))
+    old = (Frame(Code.SO, b"D1", nx + b"BE9").encode() for nx in (b"3", b"0"))
+    fates = iter([[(0, frame) for frame in old]])
+    rig.link.back = lambda data: [*next(fates, []), (0.01, data)]
+    assert exact(rig, device, 5)
+    assert rig.points["late_copies"]
+
+
+def answers_in_a_second(rig, device):
+    before = device.backlog
+    rig.run(1)
+    return before - device.backlog
+
+
+def test_the_pace_follows_what_the_network_shows():
+    rig, device = busy(idle=10, bookings=5000)
+    assert answers_in_a_second(rig, device) > 200
+
+    rig.link.back = first([], then=lambda data: [(0, data), (0, data)])
+    rig.run(1)
+    assert 15 < answers_in_a_second(rig, device) <= 20
+    assert rig.points["late_copies"] == 0
+
+    rig.link.back = first([], then=first([0, 0.1], then=first([0])))
+    rig.link.out = first([0], then=first([0, 0.15]))
+    rig.run(1)
+    assert rig.points["late_copies"]
+    rig.restart()
+    rig.run(60)
+    assert answers_in_a_second(rig, device) <= 4
+
+    assert exact(rig, device, 600)
+    assert device.drained
 
 
 @pytest.mark.parametrize(("max_delay", "safe"), [(0.3, True), (0, False)])
@@ -95,6 +139,18 @@ def test_any_weather_within_max_delay_with_always_hold(seed, fixed_port):
     random = Random(seed)
     rig, device = on_udp(fixed_port=fixed_port, always_hold=True, reply_timeout=0.05)
     rig.link.out = rig.link.back = Weather(0.1, 0.3, 0.2, 0.1, random=random)
+    soak(rig, device, random)
+    assert exact(rig, device, 200)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("fixed_port", [False, True])
+@pytest.mark.parametrize(("most_late", "idle"), [(0.04, 0), (0.14, 20)])
+def test_the_defaults_bear_short_delays_and_long_ones_once_seen(seed, fixed_port, most_late, idle):
+    random = Random(seed)
+    rig, device = on_udp(fixed_port=fixed_port)
+    rig.link.out = rig.link.back = Weather(0.1, 0.3, 0.2, 0.1, most_late, random)
+    rig.run(idle)
     soak(rig, device, random)
     assert exact(rig, device, 200)
 
