@@ -6,6 +6,7 @@ A share that hangs blocks these calls, and with them only its own line's thread.
 import os
 import re
 import stat
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -19,8 +20,8 @@ from protocols.errors import BadName, LinkDown
 MAX_ENTRIES = 10_000
 MAX_NAME = 255
 WRITE_WITHIN = 5.0
-#: Under this name a file is written before it is renamed into place. It fits 8.3.
-DRAFT = "PLANTBR.TMP"
+#: Under such a name a file is written before it is renamed into place. It fits 8.3.
+DRAFT = re.compile(r"~[0-9A-F]{7}\.TMP")
 
 
 def split_name(name: str) -> list[str]:
@@ -41,12 +42,16 @@ class FolderLink:
         self._checked: int | None = None
 
     def sizes(self, subfolder: str = "") -> Mapping[str, int]:
-        sizes = {}
+        sizes: dict[str, int] = {}
         with self._reach():
             for entry in _entries(self._find(subfolder) if subfolder else self._root):
-                with suppress(FileNotFoundError):
-                    if entry.is_file(follow_symlinks=False) and entry.name != DRAFT:
-                        sizes[entry.name.upper()] = entry.stat(follow_symlinks=False).st_size
+                name = entry.name.upper()
+                if name not in sizes and not DRAFT.fullmatch(name):
+                    with suppress(FileNotFoundError):
+                        if entry.is_file(follow_symlinks=False):
+                            sizes[name] = entry.stat(follow_symlinks=False).st_size
+        if not sizes:
+            self._missing()
         return sizes
 
     def read(self, name: str, offset: int, limit: int) -> bytes | None:
@@ -63,7 +68,8 @@ class FolderLink:
         began = monotonic()
         with self._reach():
             path = self._find(name, make=True)
-            draft = path.with_name(DRAFT)
+            # Named after its file, so that two writers in one folder do not share a draft.
+            draft = path.with_name(f"~{zlib.crc32(name.upper().encode()) >> 4:07X}.TMP")
             draft.unlink(missing_ok=True)
             with draft.open("xb") as file:
                 file.write(data)
@@ -73,13 +79,15 @@ class FolderLink:
             draft.replace(path)
 
     def rename(self, name: str, new_name: str) -> bool:
-        with self._reach(), suppress(FileNotFoundError):
-            self._find(name).replace(self._find(new_name, make=True))
+        with self._reach(), suppress(FileNotFoundError, NotADirectoryError):
+            path = self._find(name)
+            path.lstat()  # before any subfolder is made for it
+            path.replace(self._find(new_name, make=True))
             return True
         return bool(self._missing())
 
     def remove(self, name: str) -> bool:
-        with self._reach(), suppress(FileNotFoundError):
+        with self._reach(), suppress(FileNotFoundError, NotADirectoryError):
             self._find(name).unlink()
             return True
         return bool(self._missing())
@@ -117,7 +125,8 @@ class FolderLink:
 
     def _check_mount(self) -> None:
         try:
-            device = self._root.stat().st_dev  # this also sets off an automount
+            # Only a look inside sets off an automount, and tells a folder from a file.
+            device = os.stat(f"{self._root}/.").st_dev  # noqa: PTH116
         except (FileNotFoundError, NotADirectoryError):
             raise LinkDown(f"{self._root} is missing; is the share mounted?") from None
         if device != self._checked:
@@ -128,11 +137,12 @@ class FolderLink:
 
 
 def _entries(folder: Path) -> list[os.DirEntry[str]]:
+    """Sorted, so that of names that differ only in case the same one always counts."""
     try:
         with os.scandir(folder) as scan:
             entries = list(islice(scan, MAX_ENTRIES + 1))
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return []
     if len(entries) > MAX_ENTRIES:
         raise LinkDown(f"{folder} holds more than {MAX_ENTRIES} files; clear it out")
-    return entries
+    return sorted(entries, key=lambda entry: entry.name)
