@@ -1,0 +1,84 @@
+"""What a machine's driver keeps on disk. Add fields with defaults, and rename none."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from protocols.euromap63.tokens import Kind
+
+
+class Kept(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    pass
+
+
+class Cursor(Kept, frozen=True, kw_only=True):
+    """How far one file has been taken in."""
+
+    offset: int = 0
+    #: CRC of the bytes just before `offset`. If they differ, this is another file.
+    mark: int = 0
+    #: Half a row that the file before this one ended with, as Latin-1.
+    carry: str = ""
+    #: `offset` lies in a line that is too long.
+    skipping: bool = False
+    #: No new row has come from this file yet, so it may begin with old ones.
+    replay: bool = True
+    #: The digest of its first row, and whether a replay began with that row.
+    first: int | None = None
+    rewound: bool = False
+    #: Of a renamed file: its size at that time.
+    renamed_at: int = 0
+
+
+class Trail(Kept, frozen=True, kw_only=True):
+    """How far one report or event log has been taken in."""
+
+    cursors: dict[str, Cursor] = {}
+    #: The tokens that its job asked for, and those of the last header.
+    asked: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    #: Digests of the last rows, and the machine's time in the very last.
+    recent: tuple[int, ...] = ()
+    time: str | None = None
+
+
+class Known(Kept, frozen=True, kw_only=True):
+    """What the machine has said of itself and of the config's tokens."""
+
+    encoding: str | None = None
+    kinds: dict[str, Kind] = {}
+    units: dict[str, str] = {}
+    #: Not in GETID's list, and refused in a report.
+    unlisted: tuple[str, ...] = ()
+    refused: tuple[str, ...] = ()
+
+
+class Order(Kept, frozen=True, kw_only=True):
+    """A command that was accepted."""
+
+    id: str
+    command: str
+    #: The name of its job and of its files.
+    stem: str
+    #: `sent` is stored before the request is written. `abandoned` has its result and owes an ABORT.
+    stage: Literal["queued", "sent", "withdrawn", "abandoned"] = "queued"
+    #: What it sets or reports; of `get_ids` the text to look for; of a transfer the file.
+    names: tuple[str, ...] = ()
+    #: Of a report: how many rows end it. None if only the machine can tell.
+    rows: int | None = None
+    timeout: float = 60
+
+
+class Checkpoint(Kept, frozen=True, kw_only=True):
+    trails: dict[str, Trail] = {}
+    #: The standing jobs that were started, each with the CRC of its text.
+    started: dict[str, int] = {}
+    known: Known = Known()
+    #: ActCntCyc and COUNT of the last shot.
+    counter: int | None = None
+    count: int | None = None
+    #: The machine's active alarms, and the CRC of the last CURRENT_ALARMS that was heeded.
+    alarms: dict[str, str] = {}
+    listed: int | None = None
+    orders: tuple[Order, ...] = ()
+    serial: int = 0

@@ -1,0 +1,222 @@
+"""One injection moulding machine, with the bridge as its EUROMAP 63 host.
+
+Nothing here waits. All that needs the machine's answer is one generator, `_converse`, which each
+poll takes a step further. Any error ends it, and the next begins as it would after a kill: by
+withdrawing what was left in the folder.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+from protocols.contract import Accepted, Driver, Folder, Host
+from protocols.declaration import Declaration
+from protocols.errors import BadName, ContactLost, LinkDown, NoReply, Rejected
+from protocols.euromap63 import schema, tokens
+from protocols.euromap63.catalog import Catalog
+from protocols.euromap63.commands import Composer, report_rows
+from protocols.euromap63.intake import Intake
+from protocols.euromap63.orders import Compose, Orders
+from protocols.euromap63.sessions import Sessions
+from protocols.euromap63.settings import Settings, check
+from protocols.euromap63.standing import Standing
+from protocols.euromap63.station import Station, Steps
+from protocols.euromap63.watchdog import Watchdog
+
+CONNECT_EVERY = 5.0
+RECONNECT_AFTER = 1.0
+ASK_AGAIN_AFTER = 60.0
+#: Seconds between polls while an answer is likely, which it is for `PROMPT` seconds.
+QUICK, PROMPT = 0.05, 2.0
+#: Seconds that the first report waits for a status job that has just been started.
+STATUS_WITHIN = 3.0
+
+
+class Machine(Driver):
+    def __init__(self, settings: Settings, folder: Folder, host: Host) -> None:
+        self._station = station = Station(settings, folder, host)
+        self._sessions = sessions = Sessions(station)
+        self._catalog = Catalog(station, sessions)
+        self._intake = Intake(station)
+        self._standing = Standing(station, sessions, self._catalog, self._intake)
+        self._watchdog = Watchdog(station, sessions, self._standing, self._intake)
+        self._orders = Orders(station, sessions, self._catalog)
+        self._composer = Composer(station, self._catalog)
+        self._conversation: Steps[None] | None = None
+        self._ask_at = self._connect_at = 0.0
+        #: Why the machine takes no requests, and why the folder cannot be reached.
+        self._lost: str | None = None
+        self._away: str | None = None
+        #: It takes no requests, but its status keeps coming.
+        self._deaf = False
+        #: The standing jobs are set up.
+        self._ready = False
+        self._shown: object = None
+
+    def poll(self) -> float:
+        station = self._station
+        try:
+            station.look()
+            self._away = None
+            trouble = self._step()
+            self._catalog.update()
+            self._standing.watch()
+            self._intake.live.read_status(self._standing.asked("status"))
+            try:
+                self._orders.give_up(self._lost)
+                self._orders.watch()
+                more = self._intake.take()
+            finally:  # a store that fails must not make the values look old
+                self._show(trouble)
+        except (LinkDown, BadName) as error:
+            self._conversation = self._shown = None
+            self._away, self._ready = str(error), False
+            self._intake.fall_behind()
+            self._orders.give_up(self._away, unreachable=True)
+            raise LinkDown(self._away) from None
+        asked_at = self._sessions.asked_at
+        prompt = asked_at is not None and station.now - asked_at < PROMPT and not self._lost
+        if prompt or self._orders.are_fresh:
+            return 0 if more else QUICK
+        return 0 if more else station.settings.poll_interval
+
+    def open_commands(self) -> Collection[str]:
+        return [order.id for order in self._orders.open]
+
+    def close(self) -> None:
+        self._orders.take_back()
+
+    def set(self, args: schema.Set) -> Accepted:
+        names = self._composer.tokens(tuple(args.values))
+        return self._order("set", lambda _: self._composer.set(args.values), names=names)
+
+    def sync_clock(self, args: schema.SyncClock) -> Accepted:
+        names = (tokens.CLOCK,)
+        return self._order("sync_clock", lambda _: self._composer.sync_clock(args), names=names)
+
+    def upload(self, args: schema.Upload) -> Accepted:
+        return self._order("upload", lambda _: self._composer.upload(args), names=(args.file,))
+
+    def download(self, args: schema.Transfer) -> Accepted:
+        return self._order("download", lambda _: self._composer.download(args), names=(args.file,))
+
+    def get_info(self, _: object) -> Accepted:
+        get = self._station.dialect.get
+        return self._order("get_info", lambda stem: [get("GETINFO", f"{stem}.DAT")])
+
+    def get_ids(self, args: schema.GetIds) -> Accepted:
+        get = self._station.dialect.get
+        return self._order("get_ids", lambda s: [get("GETID", f"{s}.DAT")], names=(args.match,))
+
+    def report(self, args: schema.Report) -> Accepted:
+        station = self._station
+        usual = tuple(t for t in self._standing.asked("cycles") if t in station.parameters)
+        names = self._composer.tokens(args.parameters) or usual
+        return self._order(
+            "report",
+            lambda stem: self._composer.report(args, names, stem),
+            names=names,
+            rows=report_rows(args),
+            timeout=args.timeout or station.settings.job_timeout,
+        )
+
+    def _order(self, command: str, compose: Compose, **details: Any) -> Accepted:
+        if offline := self._away or self._lost:
+            raise Rejected("offline", offline)
+        return self._orders.accept(command, compose, **details)
+
+    def _step(self) -> ContactLost | None:
+        conversation, self._conversation = self._conversation or self._converse(), None
+        try:
+            next(conversation)
+        except LinkDown:
+            raise
+        except ContactLost as error:
+            self._lost, self._ready = str(error), False
+            self._deaf = self._intake.live.is_fresh
+            self._connect_at = self._station.now + RECONNECT_AFTER * (
+                not isinstance(error, NoReply)
+            )
+            return error
+        self._conversation = conversation
+        return None
+
+    def _converse(self) -> Steps[None]:
+        station, sessions = self._station, self._sessions
+        self._orders.take_back()
+        while station.now < self._connect_at:
+            yield
+        yield from sessions.connect()
+        self._lost, self._deaf = None, False
+        self._watchdog.regain_contact()
+        while True:
+            if sessions.restarted:
+                sessions.restarted, self._ask_at = False, 0.0
+                self._standing.start_afresh()
+            step = self._set_up()
+            self._ready = step is None
+            if self._ready:
+                step = self._watchdog.next_step() or self._orders.next_step()
+            if step is None and station.now - (sessions.heard_at or 0) >= CONNECT_EVERY:
+                step = sessions.connect()
+            if step is None:
+                yield
+            else:
+                yield from step
+
+    def _set_up(self) -> Steps[None] | None:
+        """A machine that we know gets its jobs first, because it may be making shots."""
+        asking = self._station.now >= self._ask_at
+        if asking and not self._station.state.started:
+            return self._ask()
+        return self._standing.next_step() or (self._ask() if asking else None)
+
+    def _ask(self) -> Steps[None]:
+        self._ask_at = self._station.now + ASK_AGAIN_AFTER
+        yield from self._catalog.ask()
+        self._ask_at = float("inf")
+
+    def _show(self, trouble: ContactLost | None) -> None:
+        """Report only what is new, so that the state's time is when the values were read."""
+        station, live, asked_at = self._station, self._intake.live, self._sessions.asked_at
+        if not live.is_fresh:
+            unanswered = asked_at is not None and station.now - asked_at > PROMPT
+            silent = unanswered and not self._watchdog.is_blind
+            if trouble or (self._shown and (silent or self._lost)):
+                self._shown = None
+                raise trouble or NoReply(self._lost or "the machine has fallen silent")
+            if self._lost or silent:
+                return
+        if self._shown is None and not self._may_begin_to_show():
+            return
+        alarms = {"no_session": str(self._lost)} if self._deaf else {}
+        for part in self._catalog, self._standing, self._watchdog:
+            alarms |= part.alarms()
+        alarms |= self._intake.faults()
+        points = live.points()
+        shown = points, alarms, live.heard_at if live.is_fresh else self._sessions.heard_at
+        if shown != self._shown:
+            self._shown = shown
+            station.host.report(points, alarms)
+
+    def _may_begin_to_show(self) -> bool:
+        """`good` promises that shots are being recorded, and should come with values."""
+        station, fresh = self._station, self._intake.live.is_fresh
+        if not self._ready:
+            return fresh and self._deaf
+        if not self._standing.is_running("status"):
+            return True
+        waited = station.now - self._standing.started_at.get("status", 0) > STATUS_WITHIN
+        return fresh or (waited and not self._watchdog.is_unsure)
+
+
+DECLARATION = Declaration(
+    name="euromap63",
+    settings=Settings,
+    check=check,
+    driver=Machine,
+    links=("folder",),
+    points=schema.points,
+    record_points=schema.record_points,
+    events=schema.EVENTS,
+    commands=schema.COMMANDS,
+)

@@ -1,0 +1,77 @@
+"""Takes in all that the standing jobs write, a bounded batch at each poll."""
+
+from collections.abc import Callable
+
+from protocols.euromap63 import alarms, records
+from protocols.euromap63.live import Live
+from protocols.euromap63.rows import Row
+from protocols.euromap63.station import Station
+from protocols.euromap63.tail import Tail
+
+#: Seconds that the alarm for a refused line lasts.
+REFUSAL_LASTS = 60.0
+
+
+class Intake:
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self.live = Live(station)
+        self.alarms = alarms.Alarms(station)
+        self.tails = {
+            "cycles": Tail(station, "cycles"),
+            "alarms": Tail(station, "alarms", alarms.WIDTHS),
+            "changes": Tail(station, "changes", records.CHANGE_WIDTHS),
+        }
+        self._harvest: dict[str, Callable[[Station, list[Row]], records.Harvest]] = {
+            "cycles": records.shots,
+            "alarms": self.alarms.from_log,
+            "changes": records.changes,
+        }
+        self._refused: dict[str, tuple[str, float]] = {}
+        #: When the shot report last had a row.
+        self.shot_at: float | None = None
+
+    def take(self) -> bool:
+        """Whether there is more. While the outbox is full the rows stay in their files."""
+        more = False
+        for job, tail in self.tails.items():
+            keeping_up, tail.behind = not tail.behind, True
+            if self._station.host.has_room:
+                more |= self._take(job, tail, keeping_up)
+        if not self.tails["alarms"].behind:
+            self.alarms.heed_list(self.live.all_clear)
+        return more
+
+    def faults(self) -> dict[str, str]:
+        now = self._station.now
+        return {code: text for code, (text, until) in self._refused.items() if now < until}
+
+    def fall_behind(self) -> None:
+        """After a break, the next rows may be of any age."""
+        for tail in self.tails.values():
+            tail.behind = True
+
+    def _take(self, job: str, tail: Tail, keeping_up: bool) -> bool:
+        station, batch = self._station, tail.read()
+        if rows := [row for row in batch.rows if row.is_record]:
+            found, changes = self._harvest[job](station, rows)
+            station.keep(*found, trails=batch.trails, **changes)
+            self._note_refusals(job, rows)
+            if job == "cycles":
+                self.shot_at = station.now
+                if keeping_up and not batch.more and rows[-1].kind == "data":
+                    self.live.see_shot(rows[-1])
+        else:
+            station.note(trails=batch.trails)
+        tail.behind = batch.more
+        tail.rotate()
+        return batch.more
+
+    def _note_refusals(self, job: str, rows: list[Row]) -> None:
+        file, until = f"{self._station.stem(job)}.DAT", self._station.now + REFUSAL_LASTS
+        kinds = {row.kind for row in rows}
+        if "too_long" in kinds:
+            self._refused["line_too_long"] = f"a line over 1 MiB in {file} was refused", until
+        if "unreadable" in kinds:
+            text = f"a line in {file} is no row; its text is in an `unreadable` event"
+            self._refused["unreadable_row"] = text, until

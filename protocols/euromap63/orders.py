@@ -1,0 +1,197 @@
+"""The life of a command: it waits its turn, goes out as one job, and is never sent again."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from protocols.contract import Accepted, Outcome
+from protocols.errors import CommandError, ContactLost, Failed, NotStored, Rejected
+from protocols.euromap63 import jobs, results
+from protocols.euromap63.catalog import Catalog
+from protocols.euromap63.checkpoint import Order
+from protocols.euromap63.sessions import Sessions, require
+from protocols.euromap63.station import Station, Steps
+
+MAX_OPEN = 32
+#: Seconds after a withdrawal in which a machine that had just read the request would show it.
+GRACE = 2.0
+
+#: Makes a job's commands, given the job's name. Raises `Rejected`.
+Compose = Callable[[str], list[str]]
+
+
+class Orders:
+    def __init__(self, station: Station, sessions: Sessions, catalog: Catalog) -> None:
+        self._station = station
+        self._sessions = sessions
+        self._catalog = catalog
+        self._composers: dict[str, Compose] = {}
+        #: When each order reached its stage, or this run first saw it.
+        self._since: dict[str, float] = {}
+        self._in_session: str | None = None
+        prefix = station.settings.file_prefix
+        self._file = re.compile(rf"(?:FNC_)?({prefix}\d{{6}})\.(?:JOB|LOG|DAT)")
+
+    @property
+    def open(self) -> list[Order]:
+        return [order for order in self._station.state.orders if order.stage != "abandoned"]
+
+    @property
+    def are_fresh(self) -> bool:
+        """Whether an answer is likely to come at any moment."""
+        return any(self._age(order) < GRACE for order in self.open)
+
+    def accept(self, command: str, compose: Compose, **details: Any) -> Accepted:
+        station, state = self._station, self._station.state
+        if len(state.orders) >= MAX_OPEN:
+            raise Rejected("busy", f"{MAX_OPEN} commands are open on this machine")
+        serial = state.serial % 999_999 + 1
+        stem = f"{station.settings.file_prefix}{serial:06}"
+        details.setdefault("timeout", station.settings.job_timeout)
+        order = Order(id=station.host.command_id, command=command, stem=stem, **details)
+        self._write(stem, compose)
+        try:
+            station.keep(orders=(*state.orders, order), serial=serial)
+        except NotStored as error:
+            raise Rejected("store_failed", str(error)) from None
+        self._composers[stem], self._since[stem] = compose, station.now
+        return Accepted()
+
+    def next_step(self) -> Steps[None] | None:
+        for order in self._station.state.orders:
+            if order.stage == "abandoned":
+                return self._abort(order)
+            if order.stage == "queued" and self._may_start(order):
+                return self._send(order)
+        return None
+
+    def take_back(self) -> None:
+        """Withdraw whatever request is out, of this run or an earlier one."""
+        self._in_session = None
+        requests = "".join(self._sessions.withdraw_all())
+        for order in self.open:
+            if order.stage == "sent" and f"{order.stem}.JOB" in requests:
+                self._withdraw(order)
+
+    def watch(self) -> None:
+        station = self._station
+        for order in self.open:
+            if order.stage != "queued" and order.stem != self._in_session:
+                self._follow(order)
+        stems = {order.stem for order in station.state.orders}
+        found = (self._file.fullmatch(name) for name in station.files)
+        station.remove(*[match[0] for match in found if match and match[1] not in stems][:20])
+
+    def give_up(self, offline: str | None, unreachable: bool = False) -> None:
+        """End what has waited too long. This needs no folder."""
+        for order in self.open:
+            if order.stage == "queued":
+                if order.stem not in self._composers:
+                    self._fail(order, Rejected("restart", "the bridge restarted before it began"))
+                elif offline:
+                    self._fail(order, Rejected("offline", offline))
+                elif not self._may_start(order):
+                    self._fail(order, _too_late())
+            elif unreachable and self._age(order) > order.timeout:
+                lost = results.no_answer(order, f"its answer cannot be read: {offline}")
+                self._end(order, Outcome(order.id, error=lost), abort=True)
+
+    def _write(self, stem: str, compose: Compose) -> bytes:
+        try:
+            return self._station.job(stem, *compose(stem))
+        except UnicodeEncodeError as error:
+            bad, where = error.object[error.start], error.object[: error.start].splitlines()[-1]
+            raise Rejected(
+                "bad_value", f"the code page {self._station.encoding} has no {bad!r}: {where[:80]}"
+            ) from None
+        except ContactLost as error:
+            raise Rejected("offline", str(error)) from None
+
+    def _may_start(self, order: Order) -> bool:
+        timely = self._age(order) < self._station.settings.session_timeout
+        return timely and order.stem in self._composers
+
+    def _send(self, order: Order) -> Steps[None]:
+        station, stem = self._station, order.stem
+        number = yield from self._sessions.free_number()
+        if order not in self.open:
+            return
+        try:  # anew, because GETID may have come since, and a clock has moved on
+            job = self._write(stem, self._composers[stem])
+        except Rejected as rejection:
+            self._fail(order, rejection)
+            return
+        station.remove(f"{stem}.LOG", *station.data_files(stem))
+        station.folder.write(f"{stem}.JOB", job)
+        deadline = self._since[stem] + station.settings.session_timeout
+        order = self._advance(order, stage="sent")
+        if station.now >= deadline:  # the share or the store was slow
+            self._fail(order, _too_late())
+            return
+        self._in_session = stem
+        reply = yield from self._sessions.execute(number, stem)
+        self._in_session, self._since[stem] = None, station.now
+        if not reply.taken:
+            self._withdraw(order)
+        elif reply.refusal:
+            self._fail(order, Failed(reply.refusal.name, str(reply.refusal)))
+        require(reply)
+
+    def _withdraw(self, order: Order) -> None:
+        """Without its job file, a request that the machine has half read can do nothing."""
+        if self._station.text(f"{order.stem}.LOG") is None:
+            self._station.remove(f"{order.stem}.JOB")
+            self._advance(order, stage="withdrawn")
+
+    def _follow(self, order: Order) -> None:
+        station, age = self._station, self._age(order)
+        begun = any(order.stem in name and not name.endswith(".JOB") for name in station.files)
+        if not begun and order.stage == "withdrawn":
+            if age >= GRACE and station.text(f"{order.stem}.LOG") is None:
+                why = "the machine did not take the request, so it was withdrawn"
+                self._fail(order, Failed("not_taken", why))
+            return
+        over = age >= (order.timeout if begun else station.settings.session_timeout)
+        if records := results.conclude(station, self._catalog, order, over):
+            self._end(
+                order, *records, abort=over or (order.command == "report" and order.rows != 1)
+            )
+
+    def _abort(self, order: Order) -> Steps[None]:
+        """So that a job whose time is up does not act later."""
+        station, stem = self._station, self._station.stem("abort")
+        command = jobs.abort("REPORT" if order.command == "report" else "JOB", order.stem)
+        station.remove(f"{order.stem}.JOB")
+        yield from self._sessions.run(stem, station.job(stem, command))
+        self._end(order)
+
+    def _age(self, order: Order) -> float:
+        now = self._station.now
+        return now - self._since.setdefault(order.stem, now)
+
+    def _advance(self, order: Order, *records: Struct, **changes: Any) -> Order:
+        station, changed = self._station, replace(order, **changes)
+        orders = (changed if each.stem == order.stem else each for each in station.state.orders)
+        station.keep(*records, orders=tuple(orders))
+        self._composers.pop(order.stem, None)
+        self._since[order.stem] = station.now
+        return changed
+
+    def _fail(self, order: Order, error: CommandError) -> None:
+        self._end(order, Outcome(order.id, error=error))
+
+    def _end(self, order: Order, *records: Struct, abort: bool = False) -> None:
+        if abort:
+            self._advance(order, *records, stage="abandoned")
+            return
+        others = (each for each in self._station.state.orders if each.stem != order.stem)
+        self._station.keep(*records, orders=tuple(others))
+        self._composers.pop(order.stem, None)
+        self._since.pop(order.stem, None)
+
+
+def _too_late() -> Rejected:
+    return Rejected("expired", "the machine was busy with other requests for too long")

@@ -1,0 +1,106 @@
+"""What all parts of the driver share: the folder, the clock and the checkpoint."""
+
+from collections.abc import Generator, Mapping
+from typing import Any, TypeVar
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from protocols.contract import Folder, Host
+from protocols.euromap63 import answers
+from protocols.euromap63.checkpoint import Checkpoint
+from protocols.euromap63.jobs import Dialect
+from protocols.euromap63.settings import Settings
+
+T = TypeVar("T")
+#: Work that waits for the machine. It yields to go on at the next poll.
+Steps = Generator[None, None, T]
+
+MAX_ANSWER = 1 << 16
+MAX_LIST = 4 << 20
+STEMS = {
+    "cycles": "CY",
+    "status": "ST",
+    "alarms": "AL",
+    "changes": "CH",
+    "current_alarms": "CA",
+    "info": "IN",
+    "ids": "ID",
+    "probe": "PR",
+    "abort": "AB",
+}
+
+
+class Station:
+    def __init__(self, settings: Settings, folder: Folder, host: Host) -> None:
+        self.settings = settings
+        self.folder = folder
+        self.host = host
+        self.parameters = {parameter.token: parameter for parameter in settings.collected()}
+        self.dialect = Dialect(
+            folder=settings.machine_folder,
+            quotes=settings.quote_paths,
+            commas=settings.parameter_commas,
+        )
+        self.state = self._stored = host.restore(Checkpoint) or Checkpoint()
+        #: The folder's files at the start of this poll.
+        self.files: Mapping[str, int] = {}
+        self._sizes: dict[str, tuple[int, float]] = {}
+
+    @property
+    def now(self) -> float:
+        return self.host.clock.monotonic()
+
+    @property
+    def encoding(self) -> str:
+        return self.settings.encoding or self.state.known.encoding or "cp850"
+
+    def look(self) -> None:
+        self.files, now = self.folder.sizes(), self.now
+        ours = self.settings.file_prefix, f"FNC_{self.settings.file_prefix}"
+        self._sizes = {
+            name: seen if (seen := self._sizes.get(name)) and seen[0] == size else (size, now)
+            for name, size in self.files.items()
+            if name.startswith(ours)
+        }
+
+    def quiet(self, name: str) -> float:
+        """For how many seconds one of our files has kept its size."""
+        return self.now - self._sizes[name][1] if name in self._sizes else 0.0
+
+    def stem(self, job: str) -> str:
+        """A job, its report and its files have one name."""
+        return self.settings.file_prefix + STEMS[job]
+
+    def data_files(self, stem: str) -> tuple[str, str]:
+        """Where rows are asked for, and where a Fanuc may put them."""
+        return f"{stem}.DAT", f"FNC_{stem}.DAT"
+
+    def text(self, name: str, limit: int = MAX_ANSWER) -> str | None:
+        data = self.folder.read(name, 0, limit)
+        if data is None:
+            return None
+        return data.removeprefix(b"\xef\xbb\xbf").decode(self.encoding, "replace").strip("\0\x1a")
+
+    def log(self, stem: str) -> dict[int, answers.Refusal | None]:
+        return answers.job_answers(self.text(f"{stem}.LOG") or "")
+
+    def remove(self, *names: str) -> None:
+        for name in names:
+            self.folder.remove(name)
+            self._sizes.pop(name, None)
+        self.files = {name: size for name, size in self.files.items() if name not in names}
+
+    def job(self, stem: str, *commands: str) -> bytes:
+        return self.dialect.job(stem, f"{stem}.LOG", *commands).encode(self.encoding)
+
+    def keep(self, *records: Struct, **changes: Any) -> None:
+        """Change the checkpoint on disk, together with any records."""
+        state = replace(self.state, **changes)
+        if records or state != self._stored:
+            self.host.commit(state, *records)
+        self.state = self._stored = state
+
+    def note(self, **changes: Any) -> None:
+        """A change that the next run can work out again. It goes to disk with the next commit."""
+        self.state = replace(self.state, **changes)

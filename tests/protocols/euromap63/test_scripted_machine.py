@@ -1,0 +1,73 @@
+"""A machine of a few literal files, which shares nothing with the simulator."""
+
+import re
+from decimal import Decimal
+
+from tests.protocols.euromap63.shop import Shop
+
+
+class Scripted:
+    """It takes every request, answers no job but SET, and deletes before it answers."""
+
+    def __init__(self):
+        self.jobs = {}
+        self._owed = None
+
+    def step(self, folder, _):
+        if self._owed:
+            folder.write("sess0000.rsp", self._owed + b" PROCESSED;")
+            self._owed = None
+        if request := folder.read("SESS0000.REQ", 0, 999):
+            found = re.fullmatch(rb'(\d{8}) (?:CONNECT|EXECUTE "(.+)");\r\n', request)
+            self._owed = found[1]
+            if name := found[2] and found[2].decode():
+                self.jobs[name] = job = folder.read(name, 0, 9999)
+                if b"\r\nSET " in job:
+                    folder.write(
+                        name.replace(".JOB", ".log"),
+                        b'COMMAND 1 PROCESSED "JOB command" 20300131 10:15:32\n'
+                        b'COMMAND 2 PROCESSED "SET command" 20300131 10:15:32',
+                    )
+            folder.remove("SESS0000.REQ")
+
+
+def test_the_least_that_a_machine_can_do():
+    machine = Scripted()
+    shop = Shop(machine=machine, parameters=["ActTmpBrlZn[1,1]", "SetDescPrt"]).up(7)
+    assert machine.jobs["PBCY.JOB"] == (
+        b'JOB PBCY RESPONSE "PBCY.LOG";\r\nREPORT PBCY APPEND "PBCY.DAT"\r\nSTART IMMEDIATE\r\n'
+        b"STOP NEVER\r\nCYCLIC SHOT 1\r\nPARAMETERS\r\nDATE,\r\nTIME,\r\nCOUNT,\r\nActCntCyc,\r\n"
+        b"ActTmpBrlZn[1,1],\r\nSetDescPrt,\r\nActStsMach;\r\n"
+    )
+    assert machine.jobs["PBAL.JOB"] == (
+        b'JOB PBAL RESPONSE "PBAL.LOG";\r\nEVENT PBAL ALARMS APPEND "PBAL.DAT"\r\n'
+        b"START IMMEDIATE\r\nSTOP NEVER;\r\n"
+    )
+    shop.append(b'SetDescPrt,ActTmpBrlZn[1,1],TIME,DATE\n"T\x81r", 0225.0,10:15:50,20300131\n')
+    shop.run(1)
+    (cycle,) = shop.events("cycle")
+    assert cycle.values == {"SetDescPrt": "Tür", "ActTmpBrlZn[1,1]": Decimal("225.0")}
+    assert (cycle.machine_time, shop.points["SetDescPrt"]) == ("2030-01-31T10:15:50", "Tür")
+
+    shop.command("set", values={"SetDescPrt": "Tür"})
+    assert shop.until(shop.outcomes)[0].error is None
+    assert machine.jobs["PB000001.JOB"] == (
+        b'JOB PB000001 RESPONSE "PB000001.LOG";\r\nSET SetDescPrt "T\x81r";\r\n'
+    )
+
+
+def test_a_status_that_is_always_the_same_still_shows_that_the_jobs_run():
+    machine = Scripted()
+    shop = Shop(machine=machine).up(7)
+    machine.jobs.clear()
+    for _ in range(20):
+        shop.files["PBST.DAT"] = b"ActStsMach\r\n0M000\r\n"
+        shop.run(2)
+    assert (shop.points["mode"], machine.jobs) == ("manual", {})
+
+
+def test_an_array_that_getid_lists_once_has_all_lower_indices():
+    shop = Shop(machine=Scripted(), parameters=["ActTmpBrlZn[1,2]", "ActTmpBrlZn[1,5]"]).up(7)
+    shop.files["PBID.DAT"] = b'ActTmpBrlZn[1,4],N,3,0,0,"C","Zones"'
+    shop.until(lambda: "unknown_parameter" in shop.host.alarms, 5)
+    assert shop.host.alarms["unknown_parameter"] == "the machine lacks ActTmpBrlZn[1,5]"
