@@ -95,8 +95,10 @@ class Alarms:
 
 def _alarm(row: Row, active: dict[str, str]) -> MachineAlarm:
     rest = row.cells[4:]
-    flagged = len(rest) > 2 and rest[0] in ("0", "1") and bool(rest[2] or rest[1][:1] != '"')
-    is_set = rest.pop(0) == "1" if flagged else True
+    flagged = (
+        len(rest) > 2 and cells.text(rest[0]) in ("0", "1") and bool(rest[2] or rest[1][:1] != '"')
+    )
+    is_set = cells.text(rest.pop(0)) == "1" if flagged else True
     code = cells.text(rest[0]).strip()[:32]
     code = next((known for known in active if known.lstrip("0") == code.lstrip("0")), code)
     text = cells.text(",".join(rest[1:]).rstrip(",")).strip()[:255]

@@ -18,15 +18,8 @@ def recognizes(text: str) -> bool:
 def convert(text: str, beside: str, warn: Callable[[str], None]) -> Tables:
     """The config's tables by name. `beside` is the file's folder. Raises `ValueError`."""
     sections, tables = _sections(text), Tables()
-    listed = sections.get("MACHINES", {})
-    for key, name in listed.items():
-        if not key.isdigit() and _key(name) in sections:
-            raise ValueError(f"the line for {name} in [MACHINES] must begin with a number")
-    machines = [name for key, name in listed.items() if key.isdigit() and name]
-    if not 1 <= len(machines) <= MAX_MACHINES:
-        raise ValueError(f"[MACHINES] must list 1 to {MAX_MACHINES} machines, as 1=PRESS_1")
     owners: dict[str, str] = {}
-    for unit, machine in enumerate(machines, 1):
+    for unit, machine in enumerate(_machines(sections, warn), 1):
         keys = sections.get(_key(machine), {})
         if not (path := keys.get("SESSIONPATH")):
             raise ValueError(f"{machine} needs a section [{machine}] with a SESSIONPATH")
@@ -47,12 +40,28 @@ def convert(text: str, beside: str, warn: Callable[[str], None]) -> Tables:
     return tables
 
 
+def _machines(sections: dict[str, dict[str, str]], warn: Callable[[str], None]) -> list[str]:
+    listed = sections.get("MACHINES", {})
+    for key, name in listed.items():
+        if not key.isdigit() and _key(name) in sections:
+            raise ValueError(f"the line for {name} in [MACHINES] must begin with a number")
+        if key.isdigit() and not name:
+            warn(f"{key}= in [MACHINES] names no machine")
+    machines = [name for key, name in listed.items() if key.isdigit() and name]
+    if not 1 <= len(machines) <= MAX_MACHINES:
+        raise ValueError(f"[MACHINES] must list 1 to {MAX_MACHINES} machines, as 1=PRESS_1")
+    for name, keys in sections.items():
+        if "SESSIONPATH" in keys and name not in map(_key, machines):
+            warn(f"[{name}] is not listed in [MACHINES], so it is left out")
+    return machines
+
+
 def _sections(text: str) -> dict[str, dict[str, str]]:
     sections: dict[str, dict[str, str]] = {}
     keys: dict[str, str] = {}
     for number, raw in enumerate(text.split("\n"), 1):
         # A path may begin with two slashes, so a comment must follow something other than `=`.
-        line = re.sub(r"^(//|;|#).*|(?<=[^=\s])\s+(//|;).*", "", raw.strip())
+        line = re.sub(r"^(//|;|#).*|(?<=[^=\s])\s+(//|;|#\s).*", "", raw.strip())
         key, equals, value = line.partition("=")
         if match := re.fullmatch(r"\[(.*)\]", line):
             keys = sections.setdefault(_key(match[1]), {})
@@ -66,7 +75,7 @@ def _sections(text: str) -> dict[str, dict[str, str]]:
 
 
 def _key(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip()).upper()
+    return " ".join(unicodedata.normalize("NFC", text).upper().split())
 
 
 def _place(path: str, beside: str) -> tuple[str, str | None]:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from protocols.euromap63 import cells
-from protocols.euromap63.tokens import PSEUDO, STATUS
+from protocols.euromap63.tokens import COUNTER, PSEUDO, STATUS
 
 MAX_LINE = 1 << 20
 #: A line this long may have been wrapped, though it has all its cells.
@@ -23,6 +23,7 @@ _LINE = re.compile(rb"(?!\Z)([^\r\n]*+)(\r\n?|\n|\Z)")
 _START = re.compile(rb"\s*+(?:DATE\s*+,|(?:\d++\s*+,\s*+)?\d{8,9}\s*+,\s*+\d\d?:\d\d)")
 _GLUED = re.compile(rb"DATE,TIME,|\d{8},\d\d:\d\d:\d\d,")
 _SEAL = re.compile(r'\w{5}|"[^"]*"|\?')
+_STAMPS = (*PSEUDO, COUNTER)
 _NAME = re.compile(r"[A-Za-z@]")
 
 
@@ -120,7 +121,7 @@ class Cutter:
             return
         row = self._cells(lines)
         if self._is_header(row):
-            self._columns = tuple(cells.text(cell) for cell in row if cell)
+            self._columns = self._names(row)
             yield Row(end, "header", [], self._columns)
         elif self._fits(row):
             yield Row(end, "data", row[: len(self._columns) or None], self._columns)
@@ -134,15 +135,26 @@ class Cutter:
 
     def _fits(self, row: list[str]) -> bool:
         if self._widths:
-            return len(row) >= min(self._widths) and row[0].isdigit()
-        return len(row) >= len(self._columns) and row[len(self._columns) :] in ([], [""])
+            return len(row) >= min(self._widths) and cells.text(row[0]).isdigit()
+        if len(row) < len(self._columns) or row[len(self._columns) :] not in ([], [""]):
+            return False
+        # A title, or a line of commas, may have as many cells as a row. It is no shot.
+        stamps = [row[self._columns.index(name)] for name in _STAMPS if name in self._columns]
+        return not stamps or any(cell.lstrip('" ')[:1].isdigit() for cell in stamps)
 
     def _is_header(self, row: list[str]) -> bool:
         if self._widths or row[0][:1].isdigit():
             return False
-        names = [cells.text(cell) for cell in row if cell]
-        begins_well = cells.text(row[0]) in (*PSEUDO, *self._columns)
+        names = self._names(row)
+        begins_well = bool(row[0]) and names[0] in (*PSEUDO, *self._columns)
         return begins_well and all(map(_NAME.match, names))
+
+    def _names(self, row: list[str]) -> tuple[str, ...]:
+        """A header's tokens, in the letter case in which they were asked for."""
+        known = (*PSEUDO, *self._columns)
+        spellings = {name.upper(): name for name in known} | {name: name for name in known}
+        names = (cells.text(cell) for cell in row if cell)
+        return tuple(spellings.get(name) or spellings.get(name.upper(), name) for name in names)
 
     def _cells(self, lines: list[bytes]) -> list[str]:
         if len(lines) == 1:

@@ -19,7 +19,8 @@ INI = r"""
 [MACHINES]
 1=PRESS_1
 2=Presse Süd
-3=P3
+3=P3  # new
+4=
 
 [PRESS_1]
 SESSIONPATH=\\SV1\INTERFACE\MACH1
@@ -119,6 +120,7 @@ def test_import_prints_a_config_that_loads(tmp_path, encoding):
         ("p3", f"{tmp_path}/sessions/p3", None),
     ]
     assert [line.devices[0].settings.max_sessions for line in lines] == [3, None, None]
+    assert "4= in [MACHINES] names no machine" in ran.stderr
     assert r"\\SV1\INTERFACE\MACH1" in ran.stderr
 
 

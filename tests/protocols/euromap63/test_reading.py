@@ -137,6 +137,13 @@ def test_without_a_status_a_last_row_that_lacks_its_line_end_must_rest_first():
     assert (len(cut(data, 9, columns)), len(cut(data, 10, columns))) == (0, 1)
 
 
+def test_a_header_may_be_in_capitals_and_a_title_is_no_row():
+    data = b"Shots,,,,\r\n" + HEADER.upper() + b"\r\n,,,,\r\n" + ROW
+    rows = list(Cutter("cp850", COLUMNS).cut(data, 0))
+    assert [row.kind for row in rows] == ["unreadable", "header", "unreadable", "data"]
+    assert rows[-1].columns == COLUMNS
+
+
 def test_a_row_that_begins_inside_a_broken_one_is_saved():
     assert cut(ROW[:20] + ROW + b"\r\n", 1) == [["20300131,06:00:00,22"], CELLS]
 
