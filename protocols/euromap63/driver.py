@@ -55,7 +55,9 @@ class Machine(Driver):
     def poll(self) -> float:
         station = self._station
         try:
-            station.look()
+            if station.look() > self._intake.live.patience:  # the share hung, or was away
+                self._intake.fall_behind()
+                self._watchdog.regain_contact()
             self._away = None
             trouble = self._step()
             self._catalog.update()
@@ -133,9 +135,8 @@ class Machine(Driver):
         except ContactLost as error:
             self._lost, self._ready = str(error), False
             self._deaf = self._intake.live.is_fresh
-            self._connect_at = self._station.now + RECONNECT_AFTER * (
-                not isinstance(error, NoReply)
-            )
+            if not isinstance(error, NoReply):  # a machine that refuses at once is not pestered
+                self._connect_at = self._station.now + RECONNECT_AFTER
             return error
         self._conversation = conversation
         return None

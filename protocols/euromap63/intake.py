@@ -47,7 +47,8 @@ class Intake:
         return {code: text for code, (text, until) in self._refused.items() if now < until}
 
     def fall_behind(self) -> None:
-        """After a break, the next rows may be of any age."""
+        """After a break, the next rows and the status may be of any age."""
+        self.live.distrust_status()
         for tail in self.tails.values():
             tail.behind = True
 

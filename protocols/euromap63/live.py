@@ -61,6 +61,9 @@ class Live:
         self._file.clear()
         self.columns, self._taken = (), None
 
+    def distrust_status(self) -> None:
+        self._file.forget()
+
     def read_status(self, asked: tuple[str, ...]) -> bool:
         """Whether there is a new one."""
         station, file = self._station, self._file

@@ -34,6 +34,10 @@ class Snapshot:
                 self.is_new = name in self._contents
             self._contents[name] = data
 
+    def forget(self) -> None:
+        """What is in the file at the next look does not count as new."""
+        self._contents, self.is_new = {}, False
+
     def clear(self) -> None:
         self._station.remove(*self._names)
         self._contents = dict.fromkeys(self._names)

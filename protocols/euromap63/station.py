@@ -45,6 +45,7 @@ class Station:
         self.state = self._stored = host.restore(Checkpoint) or Checkpoint()
         #: The folder's files at the start of this poll.
         self.files: Mapping[str, int] = {}
+        self._looked_at = self.now
         self._sizes: dict[str, tuple[int, float]] = {}
 
     @property
@@ -55,14 +56,17 @@ class Station:
     def encoding(self) -> str:
         return self.settings.encoding or self.state.known.encoding or "cp850"
 
-    def look(self) -> None:
+    def look(self) -> float:
+        """List the folder. Returns the seconds since that was last done."""
         self.files, now = self.folder.sizes(), self.now
+        pause, self._looked_at = now - self._looked_at, now
         ours = self.settings.file_prefix, f"FNC_{self.settings.file_prefix}"
         self._sizes = {
             name: seen if (seen := self._sizes.get(name)) and seen[0] == size else (size, now)
             for name, size in self.files.items()
             if name.startswith(ours)
         }
+        return pause
 
     def quiet(self, name: str) -> float:
         """For how many seconds one of our files has kept its size."""

@@ -1,6 +1,7 @@
 """The standard's parameter tokens (3.11), with their types and units."""
 
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 #: `code` is a CHAR(n) field: text that is written without quotes.
@@ -75,6 +76,7 @@ def is_token(text: str) -> bool:
     return len(text) <= 255 and bool(re.match(PATTERN, text)) and text not in KEYWORDS
 
 
+@lru_cache(maxsize=1024)
 def standard(token: str) -> Standard | None:
     """By the naming rule of 2.8.1. A vendor's token promises nothing."""
     base = token.partition("[")[0]

@@ -89,6 +89,16 @@ def test_the_status_file_of_an_earlier_run_is_not_shown():
     assert shop.points == {}
 
 
+def test_what_was_written_while_the_line_hung_is_not_shown_as_the_present():
+    shop = Shop().up()
+    shop.machine.shoot()
+    shop.away(5)
+    shop.machine.powered = False
+    shop.away(600)
+    shop.run(1)
+    assert (shop.counters(), shop.points.get("ActCntCyc")) == ([1001], None)
+
+
 def test_contact_is_lost_when_the_machine_falls_silent():
     shop = Shop().up()
     shop.machine.powered = False
