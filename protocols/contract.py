@@ -74,7 +74,7 @@ class Accepted(Struct, frozen=True):
 
 
 class Outcome(Struct, frozen=True):
-    """The end of an accepted command: `done` with `data`, unless there is an `error`."""
+    """The end of an accepted command: `done` unless there is an `error`, with `data` either way."""
 
     command_id: str
     data: object = None

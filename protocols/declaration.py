@@ -128,3 +128,9 @@ class Declaration(Struct, frozen=True, kw_only=True):
     record_points: Callable[[Any], Sequence[Point]] = lambda _: ()
     events: tuple[Event, ...] = ()
     commands: tuple[Command, ...] = ()
+
+    @property
+    def all_events(self) -> tuple[Event, ...]:
+        """With `ALARM`, unless the protocol declares an `alarm` with more fields."""
+        own = any(event.name == ALARM.name for event in self.events)
+        return self.events if own else (*self.events, ALARM)

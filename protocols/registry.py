@@ -10,6 +10,7 @@ PACKAGES = {
     "pignone": "protocols.pignone",
     "gastro-io": "protocols.gastro_io",
     "ulink": "protocols.ulink",
+    "euromap63": "protocols.euromap63",
     "udcp": "protocols.udcp",
 }
 

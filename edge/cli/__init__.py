@@ -14,6 +14,7 @@ COMMANDS = {
     "check": "check.check",
     "decode": "trace.decode",
     "demo": "demo.demo",
+    "import": "importing.import_config",
     "map": "check.register_map",
     "reference": "reference.reference",
     "run": "run.run",

@@ -3,7 +3,7 @@
 from edge import __version__, payload
 from edge.config import DeviceConfig
 from edge.runtime import Bridge, Snapshot
-from protocols.declaration import ALARM, Point
+from protocols.declaration import Point
 
 WILL = payload.encode({"online": False, "version": __version__})
 
@@ -38,7 +38,7 @@ def meta(device: DeviceConfig) -> bytes:
             "protocol": declaration.name,
             "modbus_unit": device.modbus_unit,
             "points": {point.name: _point(point) for point in device.points},
-            "events": {e.name: payload.schema(e.data) for e in (*declaration.events, ALARM)},
+            "events": {e.name: payload.schema(e.data) for e in declaration.all_events},
             "commands": {
                 command.name: payload.schema(command.args)
                 | {"title": command.name, "description": command.doc}

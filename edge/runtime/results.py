@@ -42,8 +42,7 @@ class Results:
         """End lasting work, in the transaction that holds its records."""
         if entry := self._store.journal.find(device, outcome.command_id):
             ref = entry.ref
-            end = outcome.error or outcome.data
-            self._write(tx, ref, *_describe(device, ref.id, ref.command, end))
+            self._write(tx, ref, *_describe(*ref, outcome.error or outcome.data, outcome.data))
 
     def repeat(self, ref: CommandRef) -> bool:
         """True if the id is known. Its result, if it has one yet, is sent again."""
@@ -92,12 +91,12 @@ class Results:
 
 
 def _describe(
-    device: str, command_id: str | int | None, command: str, end: object
+    device: str, command_id: str | int | None, command: str, end: object, partly: object = None
 ) -> tuple[Stage, bytes]:
     stage: Stage = "done"
     data, error = end, None
     if isinstance(end, CommandError):
-        stage, data = end.status, None
+        stage, data = end.status, partly
         error = {"code": end.code, "message": end.message[:MAX_MESSAGE]}
     elif isinstance(end, Accepted):
         stage, data = "accepted", None

@@ -1,7 +1,9 @@
 """A device's metrics, derived from its declaration."""
 
+import re
 from collections.abc import Iterator, Mapping
 from datetime import datetime
+from itertools import count
 from typing import Any, NamedTuple
 
 from msgspec import inspect as info
@@ -10,7 +12,7 @@ from edge import __version__, payload
 from edge.config import DeviceConfig
 from edge.mqtt.sparkplug.codec import BAD, GOOD, STALE, Metric, Type
 from edge.runtime import Bridge, Snapshot
-from protocols.declaration import ALARM, Value
+from protocols.declaration import Value
 
 POINT_TYPES = {"bool": Type.BOOLEAN, "int": Type.INT64, "decimal": Type.DOUBLE}
 QUALITIES = {"good": GOOD, "stale": STALE, "unknown": BAD}
@@ -56,7 +58,8 @@ class DeviceMetrics:
 
     def __init__(self, config: DeviceConfig | None) -> None:
         self._points = config.points if config else []
-        events = (*config.declaration.events, ALARM) if config else ()
+        self._names = _plain_names([point.name for point in self._points])
+        events = config.declaration.all_events if config else ()
         self._events = {event.name: _fields(event.data) for event in events}
         commands = config.declaration.commands if config else ()
         self.commands = {command.name: _fields(command.args) for command in commands}
@@ -76,7 +79,9 @@ class DeviceMetrics:
         time = milliseconds(snapshot.time) if snapshot.time else None
         for point in self._points:
             kind, value = POINT_TYPES.get(point.type, Type.STRING), snapshot.points.get(point.name)
-            yield Metric(point.name, kind, value, time, quality=QUALITIES[snapshot.quality])
+            yield Metric(
+                self._names[point.name], kind, value, time, quality=QUALITIES[snapshot.quality]
+            )
 
     def command(self, name: str, values: Mapping[str, Value]) -> Iterator[Metric]:
         if name in self._allowed:
@@ -104,6 +109,17 @@ class DeviceMetrics:
             yield Metric(
                 f"events/{kind}/{key}", field.type, _json(value) if field.as_json else value
             )
+
+
+def _plain_names(names: list[str]) -> dict[str, str]:
+    """A host makes folders of slashes, and refuses much else that a machine's token may hold."""
+    plain = {name: name for name in names if re.fullmatch(r"\w[\w -]*", name)}
+    for name in names:
+        if name not in plain:
+            stem = re.sub(r"[^\w-]+", "_", name).strip("_-")
+            choices = (stem + f"_{n}" * (n > 1) for n in count(1))
+            plain[name] = next(c for c in choices if c and c not in plain.values())
+    return plain
 
 
 def _result(result: Mapping[str, Any]) -> Iterator[Metric]:

@@ -5,8 +5,9 @@ from datetime import timedelta
 import pytest
 
 from edge.runtime.queue import MAX_WAITING
+from protocols.contract import Outcome
 from protocols.errors import Failed, NoReply
-from tests.edge.toy import Plant
+from tests.edge.toy import Plant, Work
 
 
 class Killed(BaseException):
@@ -160,6 +161,14 @@ def test_lasting_work_is_accepted_lets_a_stop_through_and_ends_after_a_restart(p
     expected = [("job", "accepted", None), ("stop", "done", None), ("job", "done", None)]
     assert plant.outcomes() == expected
     assert len(plant.sent("event/mixed")) == 1
+
+
+def test_work_that_partly_fails_keeps_its_data(plant):
+    plant.submit("job", "mix")
+    plant.run()
+    plant.a.commit(Work(), Outcome("job", {"first": "done"}, Failed("no", "the second was not")))
+    result = plant.sent("result")[-1]
+    assert (result["status"], result["data"]) == ("failed", {"first": "done"})
 
 
 def test_with_a_failing_disk_only_a_stop_runs_and_results_are_saved_later(plant):
