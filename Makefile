@@ -3,13 +3,13 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 TAHU = tests/system/tahu
 
-.PHONY: demo test lint bench reference clean
+.PHONY: demo test lint bench reference compiled clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/plantbridge demo
 
 # The system tests mostly wait for slow wires, so more workers than cores pay off.
-test: $(VENV)/.has-test $(TAHU)/node_modules
+test: $(VENV)/.has-test $(TAHU)/node_modules compiled
 	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
@@ -18,11 +18,15 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.has-test
+bench: compiled
 	$(BIN)/python -m tests.bench
 
 reference: $(VENV)/.has-test
 	$(BIN)/plantbridge reference docs/reference
+
+# As an install does. The bridge is started hundreds of times, perhaps where Python keeps no cache.
+compiled: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q edge protocols
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info $(TAHU)/node_modules

@@ -5,7 +5,6 @@ msgspec decides what is valid. It stops at the first fault, so this module walks
 
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
-from difflib import get_close_matches
 from itertools import islice
 from types import UnionType
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
@@ -41,6 +40,8 @@ def fits(value: object, kind: Any) -> bool:
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """The tail of a message about an unknown word: the nearest known one, or else all of them."""
+    from difflib import get_close_matches  # only after a mistake; it costs memory
+
     names = {name.lower(): name for name in known}
     if near := get_close_matches(word[:MAX_SHOWN].lower(), names, n=1):
         return f'; did you mean "{names[near[0]]}"?'

@@ -42,7 +42,7 @@ def demo(seconds: float | None) -> None:
             running.enter_context(embedded_broker(port))
         except SimulationError as error:
             raise click.ClickException(str(error)) from None
-        path.write_text(_site(port, _free_port(5020)), encoding="utf-8")
+        path.write_text(site_config(port, _free_port(5020), _free_port(8080)), encoding="utf-8")
         config = load(path)
         start_equipment(config, 1, running)
         _introduce(config, path)
@@ -59,12 +59,12 @@ def _free_port(wanted: int = 0) -> int:
         return _free_port()
 
 
-def _site(mqtt_port: int, modbus_port: int) -> str:
+def site_config(mqtt_port: int, modbus_port: int, web_port: int) -> str:
     tables: dict[str, Mapping[str, object]] = {
         "bridge": {"name": "demo", "state_dir": "state"},
         "mqtt": {"url": f"mqtt://127.0.0.1:{mqtt_port}", "version": "3.1.1"},
         "modbus": {"listen": f"127.0.0.1:{modbus_port}", "allow_write": ["127.0.0.1"]},
-        "web": {"listen": f"127.0.0.1:{_free_port(8080)}"},
+        "web": {"listen": f"127.0.0.1:{web_port}"},
     }
     units = count(1)
     for protocol in registry.PACKAGES:

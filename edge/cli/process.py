@@ -1,5 +1,6 @@
 """What a command that keeps running needs: a log that spares the flash, and a clean way out."""
 
+import ctypes
 import logging
 import os
 import select
@@ -8,6 +9,7 @@ import threading
 from collections.abc import Callable
 from time import monotonic
 
+M_ARENA_MAX = -8
 PERIOD = 600.0
 ALIKE_PER_PERIOD = 3
 LINES_PER_PERIOD = 1000
@@ -54,6 +56,12 @@ def start_logging(level: int = logging.INFO) -> None:
     handler.addFilter(RateLimit())
     stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
     logging.basicConfig(level=level, format=f"{stamp}%(levelname)s %(message)s", handlers=[handler])
+
+
+def share_one_heap() -> None:
+    """glibc gives each thread a heap of its own. Python's threads take turns, so that is waste."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_ARENA_MAX, 1)
 
 
 class Signals:

@@ -10,7 +10,7 @@ import click
 from edge import __version__
 from edge.cli.arguments import CONFIG_PATH, checked
 from edge.cli.faces import Faces
-from edge.cli.process import Signals, start_logging
+from edge.cli.process import Signals, share_one_heap, start_logging
 from edge.cli.systemd import Systemd
 from edge.config import ConfigError, load
 from edge.runtime import Bridge
@@ -30,6 +30,7 @@ def run(path: Path) -> None:
     """Run the bridge until SIGTERM. SIGHUP reloads the config."""
     signals, systemd, config = Signals(reloads=True), Systemd(), checked(path)
     start_logging()
+    share_one_heap()
     with ExitStack() as running:
         try:
             bridge = Bridge(config)

@@ -16,11 +16,18 @@ SECONDS = 300  # long enough to take in each head's periodic audit
 BYTE_TIME = 11 / 2400
 STATUS_BYTES = 2 + 3
 FIRST_HEAD = b"\x00\x09"  # its status request
-BARE = "import sqlite3, serial, paho.mqtt.client, pymodbus.server; input()"
+BARE = "import sqlite3, serial, paho.mqtt.client, pymodbus.server, sys; print(); sys.stdin.read()"
 
 
 def peak_megabytes(pid):
     return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
+
+
+def bare_megabytes():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-u", "-c", BARE], **pipes) as bare:
+        bare.stdout.readline()
+        return peak_megabytes(bare.pid)
 
 
 def idle_heads(site):
@@ -45,11 +52,9 @@ def idle_heads(site):
 
 def measure(site):
     forecourt, exchanges = idle_heads(site)
-    with subprocess.Popen([sys.executable, "-c", BARE], stdin=subprocess.PIPE) as bare:
-        exchanges.clear()
-        time.sleep(SECONDS)
-        floor = peak_megabytes(bare.pid)
-        bare.communicate(b"\n")
+    floor = bare_megabytes()
+    exchanges.clear()
+    time.sleep(SECONDS)
 
     starts = [n for n, (_, frame, _) in enumerate(exchanges) if frame == FIRST_HEAD]
     rounds, span = len(starts) - 1, exchanges[starts[0] : starts[-1]]
