@@ -92,7 +92,7 @@ class Sessions:
         station, files = self._station, self._station.folder.sizes()
         free, orphans = [], {}
         for number in numbers:
-            request, response = _names(number)
+            request, response = session_files(number)
             if request in files:
                 continue
             if response in files:
@@ -109,7 +109,7 @@ class Sessions:
         return free
 
     def _exchange(self, number: int, command: str, timeout: float | None = None) -> Steps[Reply]:
-        station, (request, response) = self._station, _names(number)
+        station, (request, response) = self._station, session_files(number)
         self._count += 1
         session_id = f"{self._ours}{self._count % 10000:04}"
         deadline = station.now + (timeout or station.settings.session_timeout)
@@ -158,5 +158,5 @@ def require(reply: Reply) -> None:
         )
 
 
-def _names(number: int) -> tuple[str, str]:
+def session_files(number: int) -> tuple[str, str]:
     return f"SESS{number:04}.REQ", f"SESS{number:04}.RSP"
