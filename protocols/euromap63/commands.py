@@ -1,6 +1,7 @@
 """Checks a command's arguments, and writes them as the commands of a job."""
 
 import re
+from datetime import datetime
 from decimal import Decimal
 from typing import Literal
 
@@ -46,12 +47,31 @@ class Composer:
     def upload(self, args: schema.Upload) -> list[str]:
         if self._exists(args.file) and not args.overwrite:
             raise Rejected("file_exists", f"{args.file} is there; give overwrite to replace it")
-        return self._transfer("UPLOAD", args)
+        if args.start and args.start_at:
+            raise Rejected("bad_arguments", "give start or start_at, not both")
+        self._check_conditions(args.start)
+        return self._transfer("UPLOAD", args, args.start or args.start_at)
 
     def download(self, args: schema.Transfer) -> list[str]:
         if not self._exists(args.file):
             raise Rejected("no_such_file", f"{args.file} is not in the shared folder")
-        return self._transfer("DOWNLOAD", args)
+        return self._transfer("DOWNLOAD", args, args.start_at)
+
+    def transfer_timeout(self, args: schema.Transfer) -> float:
+        """It counts from `start_at`, which must be to come: a machine would begin at once."""
+        station, wait = self._station, 0.0
+        if moment := args.start_at:
+            now, zone = station.host.clock.now(), station.settings.zone()
+            today = now.astimezone(zone).date()
+            day = moment.date or today
+            if 0 <= (day - today).days <= 1:
+                wait = datetime.combine(day, moment.time, zone).timestamp() - now.timestamp()
+            if not 0 < wait <= schema.MAX_WAIT:
+                raise Rejected("out_of_range", "start_at must be within the next 24 hours")
+            expires = station.host.command_expires
+            if expires and (expires - now).total_seconds() <= wait:
+                raise Rejected("expired", "start_at is after the time in `expires`")
+        return wait + (args.timeout or station.settings.job_timeout)
 
     def report(self, args: schema.Report, names: tuple[str, ...], stem: str) -> list[str]:
         for one, other in (
@@ -62,9 +82,7 @@ class Composer:
             if getattr(args, one) and getattr(args, other):
                 raise Rejected("bad_arguments", f"give {one} or {other}, not both")
         self.tokens(names)
-        for clause in args.start, args.stop, args.only_if:
-            if clause and self.tokens((clause.token,)) != (clause.token,):
-                raise Rejected("bad_token", f"a condition takes a token, not {clause.token}")
+        self._check_conditions(args.start, args.stop, args.only_if)
         if (report_rows(args) or 0) > schema.MAX_REPORT_ROWS:
             raise Rejected("out_of_range", f"samples x sessions is over {schema.MAX_REPORT_ROWS}")
         cyclic = jobs.Cyclic(
@@ -83,6 +101,11 @@ class Composer:
             cyclic=cyclic if cyclic != jobs.Cyclic() else None,
         )
         return [command]
+
+    def _check_conditions(self, *clauses: jobs.Condition | jobs.Filter | None) -> None:
+        for clause in clauses:
+            if clause and self.tokens((clause.token,)) != (clause.token,):
+                raise Rejected("bad_token", f"a condition takes a token, not {clause.token}")
 
     def _written(self, token: str, value: object) -> str:
         written = jobs.constant(token, value)
@@ -105,7 +128,9 @@ class Composer:
             _check_size(token, value if isinstance(value, str) else Decimal(written), defined)
         return written
 
-    def _transfer(self, verb: Literal["UPLOAD", "DOWNLOAD"], args: schema.Transfer) -> list[str]:
+    def _transfer(
+        self, verb: Literal["UPLOAD", "DOWNLOAD"], args: schema.Transfer, start: jobs.Trigger
+    ) -> list[str]:
         dialect, data_set = self._station.dialect, "ACTIVE"
         if args.archive and args.keyword:
             raise Rejected("bad_arguments", "give archive or keyword, not both")
@@ -123,7 +148,7 @@ class Composer:
             ):
                 raise Rejected("unsupported", f"the machine has no transfer {args.keyword}")
             data_set = args.keyword
-        return [dialect.transfer(verb, args.file, data_set)]
+        return [dialect.transfer(verb, args.file, data_set, start)]
 
     def _check_name(self, field: str, name: str) -> None:
         spaced = " " in name and not self._station.dialect.quotes
@@ -136,7 +161,8 @@ class Composer:
         """A data set is a file or a folder (3.10.5)."""
         self._check_name("file", name)
         folder, prefix = self._station.folder, self._station.settings.file_prefix
-        ours = rf"(FNC_)?{prefix}([A-Z]{{2}}|\d{{6}})(\.(JOB|LOG|DAT|OLD))?|SESS\d{{4}}\.(REQ|RSP)"
+        stem = rf"(FNC_)?{prefix}([A-Z]{{2}}|\d{{6}})"
+        ours = rf"{stem}(\.(JOB|LOG|DAT|OLD|NEW))?|SESS\d{{4}}\.(REQ|RSP)"
         if re.fullmatch(ours, re.split(r"[\\/]", name)[0], re.I):
             raise Rejected("bad_name", f"{name} is the name of a session or of a bridge's job")
         try:

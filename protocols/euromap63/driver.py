@@ -96,10 +96,10 @@ class Machine(Driver):
         return self._order("sync_clock", lambda _: self._composer.sync_clock(args), names=names)
 
     def upload(self, args: schema.Upload) -> Accepted:
-        return self._order("upload", lambda _: self._composer.upload(args), names=(args.file,))
+        return self._transfer("upload", lambda _: self._composer.upload(args), args)
 
     def download(self, args: schema.Transfer) -> Accepted:
-        return self._order("download", lambda _: self._composer.download(args), names=(args.file,))
+        return self._transfer("download", lambda _: self._composer.download(args), args)
 
     def get_info(self, _: object) -> Accepted:
         get = self._station.dialect.get
@@ -120,6 +120,10 @@ class Machine(Driver):
             rows=report_rows(args),
             timeout=args.timeout or station.settings.job_timeout,
         )
+
+    def _transfer(self, command: str, compose: Compose, args: schema.Transfer) -> Accepted:
+        timeout = self._composer.transfer_timeout(args)
+        return self._order(command, compose, names=(args.file,), timeout=timeout)
 
     def _order(self, command: str, compose: Compose, **details: Any) -> Accepted:
         if offline := self._away or self._lost:

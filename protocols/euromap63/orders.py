@@ -18,6 +18,8 @@ from protocols.euromap63.station import Station, Steps
 MAX_OPEN = 32
 #: Seconds after a withdrawal in which a machine that had just read the request would show it.
 GRACE = 2.0
+#: Seconds before a command would be late at which its request is withdrawn: a few quick polls.
+MARGIN = 0.25
 
 #: Makes a job's commands, given the job's name. Raises `Rejected`.
 Compose = Callable[[str], list[str]]
@@ -31,6 +33,8 @@ class Orders:
         self._composers: dict[str, Compose] = {}
         #: When each order reached its stage, or this run first saw it.
         self._since: dict[str, float] = {}
+        #: Until when the machine may take each queued order.
+        self._deadlines: dict[str, float] = {}
         self._in_session: str | None = None
         prefix = station.settings.file_prefix
         self._file = re.compile(rf"(?:FNC_)?({prefix}\d{{6}})\.(?:JOB|LOG|DAT)")
@@ -41,11 +45,12 @@ class Orders:
 
     @property
     def are_fresh(self) -> bool:
-        """Whether an answer is likely to come at any moment."""
-        return any(self._age(order) < GRACE for order in self.open)
+        """Whether an answer may come, or a request have to be withdrawn, at any moment."""
+        return bool(self._in_session) or any(self._age(order) < GRACE for order in self.open)
 
     def accept(self, command: str, compose: Compose, **details: Any) -> Accepted:
         station, state = self._station, self._station.state
+        deadline = station.now + station.host.time_left - MARGIN
         if len(state.orders) >= MAX_OPEN:
             raise Rejected("busy", f"{MAX_OPEN} commands are open on this machine")
         serial = state.serial % 999_999 + 1
@@ -58,6 +63,7 @@ class Orders:
         except NotStored as error:
             raise Rejected("store_failed", str(error)) from None
         self._composers[stem], self._since[stem] = compose, station.now
+        self._deadlines[stem] = deadline
         return Accepted()
 
     def next_step(self) -> Steps[None] | None:
@@ -112,7 +118,7 @@ class Orders:
 
     def _may_start(self, order: Order) -> bool:
         timely = self._age(order) < self._station.settings.session_timeout
-        return timely and order.stem in self._composers
+        return timely and self._station.now < self._deadlines.get(order.stem, 0)
 
     def _send(self, order: Order) -> Steps[None]:
         station, stem = self._station, order.stem
@@ -126,15 +132,20 @@ class Orders:
             return
         station.remove(f"{stem}.LOG", *station.data_files(stem))
         station.folder.write(f"{stem}.JOB", job)
-        deadline = self._since[stem] + station.settings.session_timeout
+        turn_ends, deadline = (
+            self._since[stem] + station.settings.session_timeout,
+            self._deadlines[stem],
+        )
         order = self._advance(order, stage="sent")
-        if station.now >= deadline:  # the share or the store was slow
+        if station.now >= turn_ends:  # the share or the store was slow
             self._fail(order, _too_late())
             return
         self._in_session = stem
-        reply = yield from self._sessions.execute(number, stem)
+        reply = yield from self._sessions.execute(number, stem, by=deadline)
         self._in_session, self._since[stem] = None, station.now
-        if not reply.taken:
+        if not reply.sent:
+            self._fail(order, _too_late())
+        elif not reply.taken:
             self._withdraw(order)
         elif reply.refusal:
             self._fail(order, Failed(reply.refusal.name, str(reply.refusal)))
@@ -151,14 +162,12 @@ class Orders:
         begun = any(order.stem in name and not name.endswith(".JOB") for name in station.files)
         if not begun and order.stage == "withdrawn":
             if age >= GRACE and station.text(f"{order.stem}.LOG") is None:
-                why = "the machine did not take the request, so it was withdrawn"
+                why = "the machine did not take the request in time, so it was withdrawn"
                 self._fail(order, Failed("not_taken", why))
             return
         over = age >= (order.timeout if begun else station.settings.session_timeout)
-        if records := results.conclude(station, self._catalog, order, over):
-            self._end(
-                order, *records, abort=over or (order.command == "report" and order.rows != 1)
-            )
+        if outcome := results.conclude(station, self._catalog, order, over):
+            self._end(order, outcome, abort=over or (order.command == "report" and order.rows != 1))
 
     def _abort(self, order: Order) -> Steps[None]:
         """So that a job whose time is up does not act later."""
@@ -177,6 +186,7 @@ class Orders:
         orders = (changed if each.stem == order.stem else each for each in station.state.orders)
         station.keep(*records, orders=tuple(orders))
         self._composers.pop(order.stem, None)
+        self._deadlines.pop(order.stem, None)
         self._since[order.stem] = station.now
         return changed
 
@@ -190,8 +200,9 @@ class Orders:
         others = (each for each in self._station.state.orders if each.stem != order.stem)
         self._station.keep(*records, orders=tuple(others))
         self._composers.pop(order.stem, None)
+        self._deadlines.pop(order.stem, None)
         self._since.pop(order.stem, None)
 
 
 def _too_late() -> Rejected:
-    return Rejected("expired", "the machine was busy with other requests for too long")
+    return Rejected("expired", "its time ran out before the machine could be asked")

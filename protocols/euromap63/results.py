@@ -2,15 +2,13 @@
 
 from itertools import islice
 
-from msgspec import Struct
-
 from protocols.contract import Outcome
 from protocols.errors import CommandError, Failed, Unknown
 from protocols.euromap63 import answers, cells, tokens
 from protocols.euromap63.catalog import DONE_AFTER, QUIET_AFTER, Catalog
 from protocols.euromap63.checkpoint import Order
 from protocols.euromap63.rows import DOUBTFUL_AFTER, Cutter
-from protocols.euromap63.schema import MAX_REPORT_ROWS, SetResult, Verdict
+from protocols.euromap63.schema import MAX_REPORT_ROWS, Verdict
 from protocols.euromap63.station import MAX_LIST, Station
 
 MAX_IDS = 1000
@@ -26,13 +24,13 @@ def no_answer(order: Order, why: str) -> CommandError:
     return (Failed if order.command in READ_ONLY else Unknown)("no_answer", why)
 
 
-def conclude(station: Station, catalog: Catalog, order: Order, over: bool) -> list[Struct]:
-    """The `Outcome` and any event before it; nothing while it goes on. `over`: its time is up."""
+def conclude(station: Station, catalog: Catalog, order: Order, over: bool) -> Outcome | None:
+    """None while it goes on. `over`: its time is up."""
     log = station.log(order.stem)
     if order.command in ("set", "sync_clock") and not log.get(1):
         return _set(station, order, log, over)
     if refusal := answers.first_refusal(log):
-        return [Outcome(order.id, error=Failed(refusal.name, str(refusal)))]
+        return Outcome(order.id, error=Failed(refusal.name, str(refusal)))
     if order.command == "report":
         data = _report(station, catalog, order, 2 in log, over)
     elif order.command in READ_ONLY:
@@ -40,26 +38,26 @@ def conclude(station: Station, catalog: Catalog, order: Order, over: bool) -> li
     else:
         data = {"file": order.names[0]} if 2 in log else None
     if data is not None:
-        return [Outcome(order.id, data)]
+        return Outcome(order.id, data)
     silent = no_answer(order, "the machine took the job, but did not tell its end")
-    return [Outcome(order.id, error=silent)] if over else []
+    return Outcome(order.id, error=silent) if over else None
 
 
-def _set(station: Station, order: Order, log: Log, over: bool) -> list[Struct]:
+def _set(station: Station, order: Order, log: Log, over: bool) -> Outcome | None:
     results = {token: _verdict(log, number) for number, token in enumerate(order.names, 2)}
     statuses = {verdict.status for verdict in results.values()}
     data = {"results": results}
     if statuses == {"done"}:
-        return [Outcome(order.id, data)]
+        return Outcome(order.id, data)
     dropped = "failed" in statuses and station.quiet(f"{order.stem}.LOG") >= DROPPED_AFTER
     if "unknown" in statuses and not (over or dropped):
-        return []
+        return None
     worst_first = sorted(results.items(), key=lambda item: item[1].status == "done")
     message = "; ".join(f"{token}: {v.message or v.status}" for token, v in worst_first)
     error: CommandError = Unknown("no_answer", message)
     if "unknown" not in statuses:
         error = Failed("partly_set" if "done" in statuses else str(worst_first[0][1].code), message)
-    return [SetResult(command_id=order.id, results=results), Outcome(order.id, data, error)]
+    return Outcome(order.id, data, error)
 
 
 def _verdict(log: Log, number: int) -> Verdict:

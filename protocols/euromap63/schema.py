@@ -37,6 +37,7 @@ FIRST_REGISTER, END_OF_REGISTERS = 100, 1000
 TEXT_BYTES = 32
 MAX_SET = 100
 MAX_REPORT_ROWS = 1000
+MAX_WAIT = 86400
 
 #: A value in a record. msgspec cannot describe a union of decimals and text.
 Reading = Any
@@ -102,17 +103,13 @@ class Verdict(Struct, frozen=True, kw_only=True):
     message: str | None = None
 
 
-class SetResult(Struct, frozen=True, kw_only=True):
-    """What became of each parameter of a `set` that did not end as `done`."""
-
-    command_id: str
-    results: dict[str, Verdict]
-
-
 FileName = Annotated[
     str, Meta(min_length=1, max_length=80, description="A name inside the shared folder.")
 ]
 Count = Annotated[int, Meta(ge=1, le=MAX_REPORT_ROWS)]
+Timeout = Annotated[
+    Annotated[int, Meta(ge=1, le=MAX_WAIT)] | None, Meta(description="Instead of `job_timeout`.")
+]
 
 
 class Set(Table, frozen=True, kw_only=True):
@@ -133,10 +130,14 @@ class Transfer(Table, frozen=True, kw_only=True):
         Meta(description="A data set in the machine's archive. Default: the active one."),
     ] = None
     keyword: Annotated[Token | None, Meta(description="A transfer of the maker's own.")] = None
+    start_at: Annotated[Moment | None, Meta(description="Begin then. Default: now.")] = None
+    timeout: Timeout = None
 
 
 class Upload(Transfer, frozen=True, kw_only=True):
     overwrite: bool = False
+    # Not for a download: nothing would bound its wait if the bridge died (3.10.6 has no STOP).
+    start: Annotated[Condition | None, Meta(description="Begin when this holds.")] = None
 
 
 class GetIds(Table, frozen=True, kw_only=True):
@@ -157,9 +158,7 @@ class Report(Table, frozen=True, kw_only=True):
     every_shots: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
     samples: Annotated[Count | None, Meta(description="Shots in a row, each time.")] = None
     sessions: Annotated[Count | None, Meta(description="How many times.")] = None
-    timeout: Annotated[
-        Annotated[int, Meta(ge=1, le=86400)] | None, Meta(description="Instead of `job_timeout`.")
-    ] = None
+    timeout: Timeout = None
 
 
 class SyncClock(Table, frozen=True, kw_only=True):
@@ -251,7 +250,6 @@ EVENTS = (
     Event("alarm", MachineAlarm),
     Event("change", Change),
     Event("unreadable", Unreadable),
-    Event("set_result", SetResult),
 )
 
 COMMANDS = (

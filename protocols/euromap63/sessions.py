@@ -22,6 +22,9 @@ class Reply(NamedTuple):
     #: False if the request was withdrawn.
     taken: bool
     refusal: Refusal | None = None
+    #: Its own time ran out before `session_timeout`, so it tells nothing about the machine.
+    expired: bool = False
+    sent: bool = True
 
 
 class Sessions:
@@ -29,6 +32,7 @@ class Sessions:
         self._station = station
         #: Ids are digits, as 2.6.2.1 advises. The first four tell ours from another host's.
         self._ours = f"{1000 + zlib.crc32(station.settings.file_prefix.encode()) % 9000}"
+        self._draft = f"{station.stem('request')}.NEW"
         self._count = 0
         self._proven: int | None = None
         self._misses = 0
@@ -46,7 +50,9 @@ class Sessions:
         station, withdrawn = self._station, []
         self.asked_at = None
         for name in sorted(station.folder.sizes()):
-            if re.fullmatch(r"SESS\d{4}\.(REQ|RSP)", name):
+            if name == self._draft:
+                station.folder.remove(name)
+            elif re.fullmatch(r"SESS\d{4}\.(REQ|RSP)", name):
                 text = station.text(name) or ""
                 if self._is_ours(text[:8]) and station.folder.remove(name):
                     withdrawn += [text] * name.endswith("REQ")
@@ -73,8 +79,10 @@ class Sessions:
         require(reply)
         return reply.refusal
 
-    def execute(self, number: int, stem: str) -> Steps[Reply]:
-        return self._exchange(number, f"EXECUTE {self._station.dialect.path(f'{stem}.JOB')}")
+    def execute(self, number: int, stem: str, by: float | None = None) -> Steps[Reply]:
+        """From the time `by` on, the request is not put out, or is withdrawn."""
+        command = f"EXECUTE {self._station.dialect.path(f'{stem}.JOB')}"
+        return self._exchange(number, command, by=by)
 
     def free_number(self) -> Steps[int]:
         settings, began = self._station.settings, self._station.now
@@ -108,19 +116,24 @@ class Sessions:
         self._orphans = orphans
         return free
 
-    def _exchange(self, number: int, command: str, timeout: float | None = None) -> Steps[Reply]:
+    def _exchange(
+        self, number: int, command: str, timeout: float | None = None, by: float | None = None
+    ) -> Steps[Reply]:
         station, (request, response) = self._station, session_files(number)
         self._count += 1
         session_id = f"{self._ours}{self._count % 10000:04}"
         deadline = station.now + (timeout or station.settings.session_timeout)
-        self.asked_at = station.now
-        station.folder.write(request, f"{session_id} {command};{EOL}".encode("ascii"))
+        expires, self.asked_at = by is not None and by < deadline, station.now
+        deadline = min(deadline, by or deadline)
+        if not self._put(request, f"{session_id} {command};{EOL}".encode("ascii"), by):
+            self.asked_at = None
+            return Reply(taken=False, expired=True, sent=False)
         yield
         while (station.text(request) or "").startswith(session_id):
             if station.now >= deadline and station.folder.remove(request):
                 if station.text(response) is None:
                     self.asked_at, self._misses = None, self._misses + 1
-                    return Reply(taken=False)
+                    return Reply(taken=False, expired=expires)
                 break
             yield
         answer = yield from self._answer(response, session_id)
@@ -128,6 +141,15 @@ class Sessions:
         self.asked_at, self._proven, self.heard_at = None, number, station.now
         self._heed(answer)
         return Reply(True, answer.refusal if answer else None)
+
+    def _put(self, request: str, data: bytes, by: float | None) -> bool:
+        """A write to a share can take seconds, so the clock is read after it."""
+        folder = self._station.folder
+        folder.write(request if by is None else self._draft, data)
+        if by is None or (self._station.now < by and folder.rename(self._draft, request)):
+            return True
+        folder.remove(self._draft)
+        return False
 
     def _answer(self, name: str, session_id: str) -> Steps[answers.SessionAnswer | None]:
         """Any id will do, or none, but for that of another request of ours."""
@@ -151,7 +173,7 @@ class Sessions:
 
 
 def require(reply: Reply) -> None:
-    if not reply.taken:
+    if not (reply.taken or reply.expired):
         raise NoReply(
             "the machine takes no request; check that it is on, "
             "and that its EUROMAP 63 interface is set to this folder"

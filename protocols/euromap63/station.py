@@ -28,6 +28,7 @@ STEMS = {
     "ids": "ID",
     "probe": "PR",
     "abort": "AB",
+    "request": "RQ",
 }
 
 

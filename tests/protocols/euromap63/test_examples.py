@@ -212,8 +212,8 @@ def test_7_several_parameters():
         SET @SetMyPara_2 100000.6;""",
     )
     assert shop.result().error == ("failed", "partly_set")
-    (event,) = shop.events("set_result")
-    assert [v.code for v in event.results.values()] == [None] * 4 + ["value_out_of_range"]
+    results = shop.result().data["results"].values()
+    assert [result["code"] for result in results] == [None] * 4 + ["value_out_of_range"]
     assert shop.press.clock.year == 1997
 
 
