@@ -14,7 +14,6 @@ from protocols.errors import CommandError, NotStored
 log = logging.getLogger(__name__)
 
 MAX_NOTICES = 100
-MAX_UNSAVED = 1000
 MAX_MESSAGE = 1000
 
 
@@ -23,31 +22,33 @@ class Results:
         self._store = store
         #: Devices with results that cannot go through the store. Sent once, if the broker is there.
         self.notices = {reader: deque[tuple[str, bytes]](maxlen=MAX_NOTICES) for reader in Reader}
-        self._unsaved: dict[tuple[str, str], tuple[CommandRef, Stage, bytes]] = {}
+        self._unsaved = store.unsaved
         self._lock = threading.Lock()
 
     def post(self, ref: CommandRef, end: object, durable: bool = True) -> None:
         """`end` is what the command returned, or its `CommandError`."""
+        if self._has_unsaved_end(ref):
+            return
         stage, result = _describe(ref.device, ref.id, ref.command, end)
         try:
             with self._store.transaction(durable) as tx:
                 self._write(tx, ref, stage, result)
         except NotStored:
-            self._notify(ref.device, result)
             with self._lock:
-                if len(self._unsaved) < MAX_UNSAVED:
-                    self._unsaved[ref.device, str(ref.id)] = ref, stage, result
+                self._unsaved.add(ref, stage, result)
+            self._notify(ref.device, result)
 
     def settle(self, tx: Transaction, device: str, outcome: Outcome) -> None:
         """End lasting work, in the transaction that holds its records."""
-        if entry := self._store.journal.find(device, outcome.command_id):
+        entry = self._store.journal.find(device, outcome.command_id)
+        if entry and not self._has_unsaved_end(entry.ref):
             ref = entry.ref
             self._write(tx, ref, *_describe(*ref, outcome.error or outcome.data, outcome.data))
 
     def repeat(self, ref: CommandRef) -> bool:
         """True if the id is known. Its result, if it has one yet, is sent again."""
-        if unsaved := self._unsaved.get((ref.device, str(ref.id))):
-            self._notify(ref.device, unsaved[2])
+        if unsaved := self._unsaved.find(ref.device, ref.id):
+            self._notify(ref.device, unsaved.result)
             return True
         entry = self._store.journal.find(ref.device, ref.id)
         if entry and entry.result:
@@ -59,8 +60,8 @@ class Results:
         return entry is not None
 
     def stage(self, device: str, command_id: str) -> Stage | None:
-        if unsaved := self._unsaved.get((device, command_id)):
-            return unsaved[1]
+        if unsaved := self._unsaved.find(device, command_id):
+            return unsaved.stage
         entry = self._store.journal.find(device, command_id)
         return entry.stage if entry else None
 
@@ -74,9 +75,13 @@ class Results:
         with self._lock, suppress(NotStored):
             if self._unsaved:
                 with self._store.transaction() as tx:
-                    for ref, stage, result in self._unsaved.values():
+                    for ref, stage, result in self._unsaved:
                         self._write(tx, ref, stage, result)
                 self._unsaved.clear()
+
+    def _has_unsaved_end(self, ref: CommandRef) -> bool:
+        unsaved = self._unsaved.find(ref.device, ref.id)
+        return unsaved is not None and unsaved.stage not in OPEN
 
     def _write(self, tx: Transaction, ref: CommandRef, stage: Stage, result: bytes) -> None:
         entry = self._store.journal.find(ref.device, ref.id)

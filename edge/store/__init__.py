@@ -8,6 +8,7 @@ from edge.store.journal import CommandRef, Journal
 from edge.store.notes import Notes
 from edge.store.outbox import Letter, Outbox, OutboxStats, Reader
 from edge.store.states import DeviceState, DeviceStates
+from edge.store.unsaved import Unsaved
 
 __all__ = [
     "CommandRef",
@@ -29,3 +30,4 @@ class Store(Database):
         self.journal = Journal(self)
         self.states = DeviceStates(self)
         self.notes = Notes(folder)
+        self.unsaved = Unsaved(folder)
