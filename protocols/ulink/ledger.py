@@ -36,6 +36,8 @@ class Books(Struct):
     asked: bool = False
     #: Serial: for results and for deliveries, the CRC-32 of a stored one that may come again.
     unconfirmed: dict[str, int] = {}
+    #: TCP: counted only so that each start has something to write.
+    starts: int = 0
 
 
 class Ledger:
@@ -55,6 +57,11 @@ class Ledger:
     @property
     def can_take_records(self) -> bool:
         return self.save() and self._host.has_room
+
+    def demand_a_write(self) -> None:
+        """Take no record before the store has taken a write."""
+        self.books.starts += 1
+        self._changed = True
 
     def add(self, record: Struct) -> None:
         self._unstored.append(record)

@@ -49,6 +49,8 @@ class Session:
         self._now = host.clock.monotonic
         self.serial = link.byte_time > 0
         self.ledger = Ledger(settings, host)
+        if settings.delivery_interval and not self.serial:
+            self.ledger.demand_a_write()  # or each start on a full disk would lose a delivery
         self.backlog = Backlog(settings, host.clock, self.ledger)
         self.inventory = Inventory(settings)
         #: Set for a clean stop: the visit under way begins nothing more.

@@ -87,6 +87,7 @@ def test_a_ticket_does_not_go_late_to_a_plant_that_was_away(tcp):
 
 
 def test_a_ticket_does_not_go_late_after_a_slow_commit(tcp):
+    tcp.run(1)
     commit = tcp.host.commit
     tcp.host.commit = lambda *records: (commit(*records), tcp.clock.advance(31))
     assert tcp.ticket(1).error == ("rejected", "expired")

@@ -17,8 +17,10 @@ from tests.protocols.ulink.yard import Works, carries
 
 def test_an_idle_plant_is_kept_awake_and_nothing_is_written(works):
     works.restart(materials=("SAND",))
+    works.poll()
+    at_start = works.host.commits
     works.run(400)
-    assert works.host.commits == 0
+    assert works.host.commits == at_start <= 1
     assert works.link.sent.count(Call("1").encode()) > 300
     assert works.link.sent[-1] == Call("1", wake=False).encode()
     assert len(works.requests("W001")) == 1
