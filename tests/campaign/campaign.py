@@ -1,0 +1,156 @@
+"""One campaign: set the site up, go through the schedule, let all come to rest, and audit."""
+
+import time
+from collections import Counter
+from contextlib import ExitStack
+from random import Random
+
+from edge.config import load
+from tests.campaign import trades
+from tests.campaign.audit import audit, recorded
+from tests.campaign.bridge import Bridge
+from tests.campaign.broker import Broker
+from tests.campaign.floor import Floor
+from tests.campaign.lines import Share, Wire
+from tests.campaign.plant_system import PlantSystem
+from tests.campaign.report import Report, Tally
+from tests.campaign.schedule import schedule
+from tests.campaign.uplink import Uplink
+from tests.system.peers import until
+
+#: A guard for each wait: longer than any timeout with which a driver ends a command.
+PATIENCE = 120
+TELL_EVERY = 50
+
+
+def run(folder, kills, seed, protocols=trades.ALL, *, faults=True, sabotage=None, tell=print):
+    """`sabotage` is called in each process of the bridge before it starts."""
+    began = time.monotonic()
+    with Campaign(folder, seed) as campaign:
+        campaign.set_up(protocols, sabotage)
+        struck = campaign.strike(kills, campaign.faults if faults else [], tell)
+        campaign.come_to_rest()
+    plant_system = campaign.plant_system
+    figures = {"kills": campaign.bridge.kills, **dict(sorted(struck.items()))}
+    figures["commands sent again"] = plant_system.repeats
+    figures["events delivered again"] = plant_system.redeliveries
+    figures["seconds"] = round(time.monotonic() - began)
+    return Report(figures, *campaign.audit())
+
+
+class Campaign(ExitStack):
+    def __init__(self, folder, seed):
+        super().__init__()
+        self._folder, self._seed = folder, seed
+        self._whole = Tally("bridge")
+
+    def _random(self, purpose):
+        return Random(f"{self._seed}/{purpose}")
+
+    def set_up(self, protocols, sabotage):
+        folder, enter = self._folder, self.enter_context
+        broker = enter(Broker(folder))
+        uplink = enter(Uplink(broker.port))
+        self.plant_system = enter(PlantSystem(broker.port, self._random("ids"), folder / "heard"))
+        self._trades = [each for name in protocols for each in trades.ALL[name](self._random)]
+        config = folder / "site.toml"
+        config.write_text(
+            '[bridge]\nname = "campaign"\nstate_dir = "state"\n'
+            f'[mqtt]\nurl = "mqtt://127.0.0.1:{uplink.port}"\n'
+            + "".join(trade.config for trade in self._trades)
+        )
+        self.bridge = Bridge(config, self._random("bridge"), sabotage)
+        self.faults = [
+            ("broker restart", broker.take_down),
+            ("silent uplink", uplink.swallow),
+            ("full disk", self.bridge.fill_disk),
+            ("clock step", self.bridge.step_clock),
+        ]
+        self._places = ["box"] * len(self.faults)
+        for trade, line in zip(self._trades, load(config).lines, strict=True):
+            end = Share if line.kind == "folder" else Wire
+            trade.plant_system, trade.bridge = self.plant_system, self.bridge
+            trade.end = enter(end(line, trade.simulator, self._random(f"noise/{line.name}")))
+            self.faults += trade.end.faults(self.bridge)
+            self._places += [line.name] * (len(self.faults) - len(self._places))
+        self._floor = enter(Floor(self._trades, self.plant_system))
+        enter(self.bridge).start()
+        until(self._in_contact, "first contact", PATIENCE)
+        for trade in self._trades:
+            self._floor.admit(trade, *trade.people())
+
+    def _in_contact(self):
+        assert self.bridge.alive, self.bridge.log.read_text(errors="replace")
+        return all(trade.ready for trade in self._trades)
+
+    def strike(self, kills, faults, tell):
+        """A slow step puts off all that follow, so that a busy machine shortens no life."""
+        struck, before = Counter(), 0.0
+        for step in schedule(self._seed, kills, [kind for kind, _ in faults]):
+            time.sleep(step.time - before)
+            before = step.time
+            self._floor.check()
+            if step.fault is not None:
+                kind, switch = faults[step.fault]
+                where = self._places[step.fault]
+                self.bridge.note(f"{where}: {kind} {'begins' if step.on else 'ends'}")
+                switch(step.on)
+                struck[kind] += step.on or kind == "clock step"
+            elif step.on:
+                self.bridge.start()
+            else:
+                self.bridge.kill()
+                self.bridge.note(f"kill {self.bridge.kills}")
+                if self.bridge.kills % TELL_EVERY == 0:
+                    tell(f"{self.bridge.kills} kills")
+        return struck
+
+    def come_to_rest(self):
+        """Records keep their order, so once the last has come, one that is missing is lost."""
+        for trade in self._trades:
+            trade.open = False
+        self._wait(lambda: self._floor.empty and self.plant_system.answered, "the last results")
+        for trade in self._trades:
+            self._floor.admit(trade, trade.last_orders())
+        self._wait(
+            lambda: self._floor.empty and all(map(self._has_last_records, self._trades)),
+            "the last records",
+        )
+        self._wait(lambda: not self.bridge.query("SELECT 1 FROM outbox"), "an empty outbox")
+        self.bridge.stop()
+        self.plant_system.catch_up()
+
+    def _has_last_records(self, trade):
+        events = self.plant_system.events(trade.name)
+        with trade.end.lock:
+            books = trade.made()
+        return all(made[-1] in recorded(trade, events, k) for k, made in books.items() if made)
+
+    def _wait(self, condition, what):
+        deadline = time.monotonic() + PATIENCE
+        while not condition():
+            if time.monotonic() > deadline:
+                self._whole.breach("no rest", f"gave up waiting for {what}")
+                return
+            time.sleep(0.2)
+
+    def audit(self):
+        bridge, whole, tallies = self.bridge, self._whole, []
+        seqs = dict(bridge.query("SELECT name, seq FROM devices"))
+        journal = dict(bridge.query("SELECT id, result FROM journal"))
+        unsent = bridge.query("SELECT device FROM outbox WHERE route LIKE 'event/%'")
+        for trade in self._trades:
+            orders = [o for o in self.plant_system.orders.values() if o.device == trade.name]
+            events = self.plant_system.events(trade.name)
+            tallies.append(audit(trade, events, orders, journal, seqs.get(trade.name, 0)))
+        for (device,) in unsent:
+            whole.breach("event left in the outbox", device)
+        for status in bridge.accidents:
+            whole.breach("ended by itself", f"status {status}")
+        for result in self.plant_system.strays:
+            whole.breach("result of no command", result)
+        if crashes := bridge.log.read_text(errors="replace").count("Traceback"):
+            whole.breach("internal error", f"{crashes} tracebacks in its log")
+        for path in (self._folder / "state").glob("corrupt-*"):
+            whole.breach("store corrupt", path.name)
+        return tallies, whole

@@ -1,0 +1,75 @@
+"""Each kind of broken promise is found, on books written for the purpose."""
+
+import json
+
+import pytest
+
+from tests.campaign.audit import audit
+from tests.campaign.plant_system import Order
+from tests.campaign.schedule import schedule
+from tests.campaign.trade import Trade
+
+
+class Books(Trade):
+    def __init__(self, made="", runs=""):
+        super().__init__("toy", None, "")
+        self.made, self.runs = lambda: {"sale": list(made)}, lambda: runs
+
+    def recorded(self, _kind, data):
+        return data
+
+
+def kinds(tally):
+    return [kind for kind, _ in tally.breaches]
+
+
+@pytest.mark.parametrize(
+    ("heard", "ids", "seqs", "found"),
+    [
+        ("aab", "xyz", [1, 2, 3], []),
+        ("ab", "xy", [1, 2], ["record lost"]),
+        ("aabb", "wxyz", [1, 2, 3, 4], ["record doubled or made up"]),
+        ("aba", "xyz", [1, 2, 3], ["records out of order"]),
+        ("aab", "xxz", [1, 2, 3], ["one id, two events"]),
+        ("aab", "xyz", [1, 2, 4], ["gap in seq"]),
+        ("aab", "xyz", [1, 2, 2], ["seq used again"]),
+    ],
+)
+def test_records(heard, ids, seqs, found):
+    events = [
+        {"id": event_id, "seq": seq, "type": "sale", "data": data}
+        for data, event_id, seq in zip(heard, ids, seqs, strict=True)
+    ]
+    assert kinds(audit(Books(made="aab"), events, [], {}, max(seqs))) == found
+
+
+@pytest.mark.parametrize(
+    ("statuses", "stored", "runs", "found"),
+    [
+        (["done"], "done", "m", []),
+        (["unknown"], "unknown", "m", []),
+        (["unknown"], "unknown", "mm", ["command run twice"]),
+        (["done"], "done", "", ["untrue done"]),
+        (["failed"], "failed", "m", ["untrue failed"]),
+        (["rejected"], "rejected", "m", ["untrue rejected"]),
+        (["done", "unknown"], "unknown", "m", ["several final results"]),
+        ([], "accepted", "", ["no final result", "the journal's result never came"]),
+        (["done"], "done", "mx", ["ran unasked"]),
+    ],
+)
+def test_commands(statuses, stored, runs, found):
+    order = Order("toy", "c1", "mix", {}, "m", [{"status": status} for status in statuses])
+    journal = {"c1": json.dumps({"status": stored})}
+    assert kinds(audit(Books(runs=runs), [], [order], journal, 0)) == found
+
+
+@pytest.mark.parametrize("kills", [1, 40, 1000])
+def test_a_schedule_follows_from_its_seed_and_ends_in_calm(kills):
+    faults = ["silent uplink", "full disk"]
+    steps = schedule(7, kills, faults)
+    assert steps == schedule(7, kills, faults) != schedule(8, kills, faults)
+    assert [step.on for step in steps if step.fault is None] == [False, True] * kills
+    for fault in range(len(faults)):
+        switches = [step.on for step in steps if step.fault == fault]
+        assert switches == [True, False] * max(len(switches) // 2, 1)
+    assert steps[-1].fault is None

@@ -1,0 +1,124 @@
+"""Fuel: a pump that a till authorizes and reprices, and an attended one with three nozzles."""
+
+from itertools import count
+
+from protocols.pignone import wire
+from protocols.pignone.simulated_head import SimulatedHead
+from protocols.pignone.simulator import Forecourt
+from protocols.pignone.wire import Model, Order
+from tests.campaign.trade import Trade
+
+#: In hundredths: more than any customer takes.
+LEAST_PRESET = 10_000
+LAST_VOLUME = 5_000
+
+
+def devices(random):
+    return [Pump("pump-till", random("pump-till")), AttendedPump("pump-auto", random("pump-auto"))]
+
+
+class Head(SimulatedHead):
+    """It notes each enable under the last preset, and each price that it takes."""
+
+    def __init__(self, model):
+        super().__init__(model)
+        self.marks = []
+        self._taken, self._last_preset = b"", None
+
+    def take(self, order, data):
+        self._taken = data
+        return super().take(order, data)
+
+    def execute(self):
+        if not super().execute():
+            return False
+        if (order := self.executed[-1]) is Order.PRESET_AMOUNT:
+            self._last_preset = wire.from_bcd(self._taken[:3])
+        elif order is Order.ENABLE:
+            self.marks.append(("enable", self._last_preset))
+        elif order is Order.SET_PRICE and not self.lifted:
+            self.marks.append(("price", self.prices[0]))
+        return True
+
+
+class Pump(Trade):
+    protocol = "pignone"
+    forbidden = ("in_doubt", "unaccounted")
+    nozzles, settings = 1, ""
+
+    def __init__(self, name, random):
+        super().__init__(name, random, f'serial = "{name}"', f"address = 1\n{self.settings}")
+        self._head = Head(Model(self.nozzles))
+        self.simulator = Forecourt({1: self._head}, answer_time=0.005)
+        self._presets, self._prices = count(LEAST_PRESET), count(1000)
+
+    def people(self):
+        return [self._customers()]
+
+    def _customers(self):
+        random = self.random
+        while self.open:
+            yield random.uniform(0, 0.5)
+            if self.nozzles == 1 and random.random() < 0.3:
+                price = next(self._prices)
+                args = {"prices": [price / 1000]}
+                yield from self.answer_to(self.order("set_prices", args, ("price", price)))
+            # Half of them take the same, so that the display does not tell two sales apart.
+            yield from self._customer(random.choice([100, random.randint(20, 300)]), strokes=3)
+
+    def _customer(self, volume, strokes):
+        """Returns whether there was fuel."""
+        head, prepaid = self._head, self.random.random() < 0.3
+        if prepaid:
+            yield from self._pay()
+        head.lift(self.random.randint(1, self.nozzles))
+        if not prepaid:
+            yield from self._pay()
+        for _ in range(30):
+            if head.pumping:
+                break
+            yield 0.1
+        served = head.pumping
+        for _ in range(strokes * served):
+            head.flow(volume)
+            yield self.random.uniform(0, 0.3)
+        head.hang_up()
+        return served
+
+    def _pay(self):
+        preset = next(self._presets)
+        yield from self.answer_to(
+            self.order("authorize", {"amount": preset / 100}, ("enable", preset))
+        )
+
+    def last_orders(self):
+        yield 1
+        while not (yield from self._customer(LAST_VOLUME, strokes=1)):
+            yield 1
+
+    def made(self):
+        return {"sale": list(map(tuple, self._head.deliveries))}
+
+    def recorded(self, _kind, data):
+        return data["nozzle"], data["volume"] * 100, data["amount"] * 100
+
+    def runs(self):
+        return self._head.marks
+
+    def done_without_running(self, order, events):
+        """An authorization is `done` once it is armed. If it then ends unused, it must say so."""
+        lapsed = (e["data"]["command_id"] for e in events if e["type"] == "lapsed")
+        armed = order.command == "authorize" and not any(
+            (result["data"] or {}).get("enabled") for result in order.finals
+        )
+        return armed and order.id in lapsed
+
+
+class AttendedPump(Pump):
+    nozzles, settings = 3, "auto_authorize = true"
+
+    def _pay(self):
+        yield 0
+
+    def runs(self):
+        return []

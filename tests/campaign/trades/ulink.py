@@ -1,0 +1,128 @@
+"""Concrete: batch plants on TCP and on serial, with tickets, loads of their own and deliveries."""
+
+from collections import deque
+from dataclasses import dataclass
+from itertools import count
+
+from protocols.ulink.simulated_plant import SimulatedPlant
+from protocols.ulink.simulator import Yard
+from tests.campaign.trade import Trade
+from tests.system.peers import free_port
+
+SETTINGS = "poll_interval = 0.1\ndelivery_interval = 0.5\nreply_timeout = 1"
+TICKET = {"truck": 12, "load_size": 8, "mix": "C30", "slump": 4, "order": 77}
+
+
+def devices(random):
+    return [
+        TcpPlant("plant-tcp", random("plant-tcp"), f'tcp = "127.0.0.1:{free_port()}"'),
+        Plant("plant-serial", random("plant-serial"), 'serial = "plant"'),
+    ]
+
+
+class Plant(Trade):
+    protocol = "ulink"
+    #: It comes if a cancellation goes unanswered. A ticket that was queued twice shows in `runs`.
+    warnings = ("duplicate",)
+
+    def __init__(self, name, random, link):
+        super().__init__(name, random, link, SETTINGS)
+        self._plant = SimulatedPlant()
+        self._plant.queued, self._plant.batched = deque(), deque()
+        self.simulator = Yard({"1": self._plant})
+        self._numbers = count(1)
+        self._delivered = []
+
+    def people(self):
+        return [self._dispatcher(), self._operator()]
+
+    def _dispatcher(self):
+        while self.open:
+            ticket = next(self._numbers)
+            args = TICKET | {"ticket": ticket}
+            yield from self.answer_to(self.order("send_ticket", args, str(ticket)))
+            yield self.random.uniform(0, 3)
+
+    def _operator(self):
+        """Holds back while records pile up, so that the end of a campaign comes soon."""
+        while self.open:
+            yield self.random.uniform(0, 2)
+            if len(self._plant.results) < 3 and (self._plant.queue or self.random.random() < 0.1):
+                self._batch()
+            if len(self._plant.deliveries) < 3 and self.random.random() < 0.3:
+                self._deliver()
+
+    def _batch(self):
+        own = {2: str(next(self._numbers)), 3: "7", 4: "4.00", 5: "C30"}
+        self._plant.batch(None if self._plant.queue else own, self.random.randint(-20, 20))
+
+    def _deliver(self):
+        self._delivered.append(quantity := next(self._numbers))
+        self._plant.deliver("SAND", quantity)
+
+    def last_orders(self):
+        self._batch()
+        self._deliver()
+        yield 0
+
+    def made(self):
+        loads = [
+            (load.ticket[2], sum(actual for *_, actual in load.weights.values()))
+            for load in self._plant.batched
+        ]
+        return {"batch": loads, "delivery": list(self._delivered)}
+
+    def recorded(self, kind, data):
+        weight = sum(material["quantity"] for material in data["materials"])
+        return (data["ticket"], weight) if kind == "batch" else weight
+
+    def runs(self):
+        return self._plant.queued
+
+
+@dataclass
+class Handover:
+    """The last record that was sent on a connection."""
+
+    kind: str
+    number: object
+    disk_full: bool
+    #: The bridge spoke again on that connection, so it had the record and time to commit it.
+    outlived: bool = False
+
+
+class TcpPlant(Plant):
+    """A record leaves the plant as it is sent, so the last one on a connection can be lost."""
+
+    forbidden, warnings = ("unreadable",), ("duplicate", "in_doubt")
+
+    def __init__(self, name, random, link):
+        super().__init__(name, random, link)
+        self.simulator.fault = self._watch
+        self._handovers = {}
+        self._doubts_used = 0
+
+    def _watch(self, _frame, deliver):
+        plant, connection, full = self._plant, self.end.connection, self.bridge.disk_full
+        if (last := self._handovers.get(connection)) and not last.outlived:
+            last.outlived, last.disk_full = True, last.disk_full or full
+        results, deliveries = len(plant.results), len(plant.deliveries)
+        reply = deliver()
+        if len(plant.results) < results:
+            self._handovers[connection] = Handover("batch", plant.batched[-results].ticket[2], full)
+        if len(plant.deliveries) < deliveries:
+            self._handovers[connection] = Handover("delivery", self._delivered[-deliveries], full)
+        return reply
+
+    def excuse_loss(self, kind, record, events):
+        key = kind, record[0] if kind == "batch" else record
+        last = next((h for h in self._handovers.values() if (h.kind, h.number) == key), None)
+        if last is None or (last.outlived and not last.disk_full):
+            return None
+        when = "in memory on a full disk" if last.outlived else "between request and commit"
+        if kind == "delivery":
+            return f"delivery lost {when}, unreported"
+        self._doubts_used += 1
+        if self._doubts_used <= sum(event["type"] == "in_doubt" for event in events):
+            return f"result lost {when}, reported as in_doubt"
+        return None
