@@ -5,6 +5,7 @@ from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
 
+from edge.config.appliance import ApplianceTable, check_appliance
 from edge.config.broker import read_broker, read_password
 from edge.config.equipment import read_equipment, read_rtu
 from edge.config.findings import Findings
@@ -22,6 +23,7 @@ TABLES: dict[str, type[Table]] = {
     "modbus": ModbusTable,
     "web": WebTable,
     "panel": PanelTable,
+    "appliance": ApplianceTable,
 }
 SECTIONS = (*TABLES, "lines", "devices")
 
@@ -60,6 +62,8 @@ def _read(raw: dict[str, Any], found: Findings) -> Config:
         found.error("mqtt.json", "without [sparkplug], nothing would be published; remove it")
     named = _named(raw, "lines", found), _named(raw, "devices", found)
     lines = read_equipment(*named, modbus.rtu if modbus else None, found)
+    if "appliance" in raw:
+        check_appliance(raw["appliance"], lines, found)
     if "panel" in raw and (panel := read_panel(raw["panel"], lines, found)):
         lines += (panel,)
     if not raw.get("devices"):
