@@ -1,0 +1,303 @@
+"""Boots the image under QEMU and cuts its power, with dispensers on its UART. See image/prove.
+
+The simulated heads keep their own books, and every delivery in them must reach the broker.
+"""
+
+import base64
+import random
+import re
+import shutil
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from edge import __version__
+from edge.config import load
+from edge.simulation import Rig
+from image import package
+from protocols.pignone.simulated_head import SimulatedHead
+from protocols.pignone.simulator import Forecourt
+from tests.appliance.machine import BROKER, CARD_BYTES, GUEST, Card, Machine, run
+from tests.system.forecourt import pumps
+from tests.system.peers import Mosquitto, Scada, free_port, mbpoll
+
+PUMPS = 3
+PASSWORD = "pä ss:w#rd%U"
+DEVICE = "auto_authorize = true\nreply_timeout = 1"
+LOGIN = 'username = "proof"\npassword_file = "secrets/password"\n'
+PLAIN = f"""\
+[bridge]
+name = "proof"
+[mqtt]
+url = "mqtt://{BROKER}"
+{LOGIN}
+[modbus]
+listen = "0.0.0.0:502"
+{pumps(PUMPS, 'serial = "/dev/ttyAMA0"', DEVICE)}
+"""
+SERVERS = f"""\
+[lines.tinter]
+folder = "/srv/tinter-1"
+[devices.tinter]
+protocol = "udcp"
+line = "tinter"
+[appliance.network]
+address = "{GUEST}/24"
+[appliance.mosquitto]
+{LOGIN}
+[appliance.samba]
+{LOGIN}
+[appliance.ftp]
+{LOGIN}
+[appliance.mounts.own-share]
+share = "//127.0.0.1/tinter-1"
+{LOGIN}
+"""
+CLIENTS = f"""\
+import ftplib, io, runpy
+runpy.run_path("/usr/bin/plantbridge")
+from paho.mqtt.publish import single
+single("probe", qos=1, hostname="127.0.0.1", auth={{"username": "proof", "password": {PASSWORD!r}}})
+ftp = ftplib.FTP("127.0.0.1", "proof", {PASSWORD!r})
+ftp.retrlines("RETR tinter-1/PROBE.TXT")
+"""
+BEGAN = time.monotonic()
+
+
+def say(text):
+    print(f"{time.monotonic() - BEGAN:5.0f} s  {text}", flush=True)
+
+
+def as_notepad_saves(text):
+    return text.replace("\n", "\r\n").encode("utf-16")
+
+
+class Proof(ExitStack):
+    def set_up(self, image, folder):
+        run("mosquitto_passwd", "-c", "-b", folder / "passwords", "proof", PASSWORD)
+        broker = Mosquitto(folder, f"password_file {folder}/passwords")
+        self.callback(broker.stop)
+        broker.start()
+        self.scada = Scada(broker.open_port, "plantbridge/proof")
+        self.callback(self.scada.close)
+
+        line_port = free_port()
+        equipment = pumps(PUMPS, f'serial = "socket://127.0.0.1:{line_port}"')
+        (folder / "equipment.toml").write_text(f'[bridge]\nname = "equipment"\n{equipment}')
+        self.heads = {n: SimulatedHead() for n in range(1, PUMPS + 1)}
+        forecourt = Forecourt(self.heads)
+        forecourt.invite_customers(seed=1)
+        self.enter_context(Rig(load(folder / "equipment.toml").lines[0], forecourt))
+
+        self.card = Card(image, folder / "card.img")
+        self.box = Machine(self.card, broker.port, line_port)
+        self.callback(self.box.cut_power)
+
+    def delivered(self):
+        return {
+            n: [(d.volume, d.amount) for d in head.deliveries] for n, head in self.heads.items()
+        }
+
+    def sales(self, n):
+        sales = (sale["data"] for sale in self.scada.events(f"pump-{n}", "sale"))
+        return [(sale["volume"] * 100, sale["amount"] * 100) for sale in sales]
+
+    def unpublished(self):
+        """Sales that the broker lacks and the head has forgotten, having ended a later one."""
+        behind = (len(books) - 1 - len(self.sales(n)) for n, books in self.delivered().items())
+        return sum(max(count, 0) for count in behind)
+
+    def boot(self):
+        """Afterwards all that was delivered so far has arrived, and sales go on."""
+        began, before = time.monotonic(), self.delivered()
+        self.box.power_on()
+        self.box.until(lambda: self.delivered() != before or self.fuelling(), "a delivery")
+        took = time.monotonic() - began
+        for n, books in before.items():
+            self.box.until(lambda n=n, had=books: len(self.sales(n)) > len(had), f"pump-{n}", 300)
+        return took
+
+    def fuelling(self):
+        return any(head.pumping for head in self.heads.values())
+
+    def check_books(self):
+        for n in self.heads:
+            sales = self.sales(n)
+            assert sales == self.delivered()[n][: len(sales)], (n, sales, self.delivered()[n])
+            numbers = [event["seq"] for event in self.scada.events(f"pump-{n}")]
+            assert numbers == list(range(1, len(numbers) + 1)), (n, numbers)
+        return sum(len(self.sales(n)) for n in self.heads)
+
+    def check_untouched_image(self):
+        assert self.card.root("cat /etc/machine-id") == ""
+        keys = self.card.root("ls /etc/ssh")
+        assert "sshd_config" in keys
+        assert "ssh_host" not in keys
+        passwords = [row.split(":")[1] for row in self.card.root("cat /etc/shadow").splitlines()]
+        assert passwords
+        assert all(set(password) <= set("!*") and password for password in passwords), passwords
+        say("the image has no machine id, host key or password")
+
+    def settled(self):
+        state = self.box.shell("systemctl is-system-running --wait || systemctl --failed")
+        assert state == "running", state
+
+    def listening(self):
+        rows = self.box.shell("ss -Hltn").splitlines()
+        return {int(row.split()[3].rpartition(":")[2]) for row in rows if " 127." not in row}
+
+    def check_system(self):
+        self.settled()
+        root, size, consoles, watchdog, journal, rating = self.box.shell(
+            """findmnt -no OPTIONS /
+            findmnt -nbo SIZE /data
+            cat /sys/class/tty/console/active /sys/class/watchdog/watchdog0/state
+            findmnt -no FSTYPE -T "$(journalctl --header | sed -n 's/^File path: //p;q')"
+            systemctl --quiet is-active systemd-timesyncd
+            systemd-analyze security plantbridge | tail -1"""
+        ).splitlines()
+        assert "ro" in root.split(",")
+        assert int(size) > CARD_BYTES / 2
+        assert "ttyAMA0" not in consoles
+        assert (watchdog, journal) == ("active", "tmpfs")
+        exposure = float(re.search(r"\d+\.\d", rating)[0])
+        assert exposure <= 2.5
+        assert self.listening() == {22, 502}
+        assert mbpoll(self.box.ports[502], 1, 0) == [1]
+        say(f"root is read-only, data has grown to {int(size) >> 20} MiB, logs are in memory")
+        say(f"the hardware watchdog runs; only ports 22 and 502 are open; exposure {exposure}")
+
+    def check_frozen_bridge(self):
+        show = "systemctl show --value plantbridge --property"
+        assert self.box.shell(f"{show} NRestarts") == "0"
+        self.box.shell(f"touch /run/plantbridge/mark; kill -STOP $({show} MainPID)")
+        began = time.monotonic()
+        self.box.until(lambda: not self.fuelling() and time.monotonic() > began + 15, "a halt")
+        sold = self.check_books()
+        self.box.until(lambda: self.check_books() > sold, "the watchdog", 300)
+        took = time.monotonic() - began
+        assert self.box.shell(f"test -e /run/plantbridge/mark; {show} NRestarts") == "1"
+        assert "Watchdog timeout" in self.box.shell("journalctl -u plantbridge")
+        say(f"after SIGSTOP the watchdog restarted the bridge; sales again in {took:.0f} s")
+
+    def check_refusal(self):
+        self.settled()
+        report = self.card.report
+        assert 'unknown key "adress"; did you mean "address"?' in report, report
+        assert "The last good config stays in force." in report, report
+        say("a bad config left the last good one running, and report.txt names the key")
+
+    def check_servers(self):
+        self.settled()
+        assert "FAILED" not in self.card.report, self.card.report
+        assert self.listening() == {21, 22, 139, 445, 502, 1883}
+        probe = Path(__file__).with_name("sandbox_probe.py").read_text()
+        fetched = self.box.shell(f"""\
+cat >/run/probe.py <<'END'\n{probe}END
+cp /usr/lib/systemd/system/plantbridge.service /run/systemd/system/probe.service
+cat >>/run/systemd/system/probe.service <<END
+[Service]
+Type=oneshot
+Restart=no
+WatchdogSec=0
+ExecStart=
+ExecStart=/usr/bin/python3 -IS /run/probe.py /mnt/own-share
+END
+systemctl start probe || {{ journalctl -n 30; false; }}
+python3 -IS - <<'END'\n{CLIENTS}END""")
+        assert fetched == "from the bridge"
+        say("under the bridge's unit, GPIO, adjtimex and a mounted share work")
+        say("with a fixed address, Mosquitto, Samba and FTP took the card's password")
+
+    def goes_on(self):
+        delivered = sum(map(len, self.delivered().values()))
+        self.box.until(lambda: self.check_books() > delivered + PUMPS, "further sales", 300)
+
+    def check_upkeep_over_ssh(self):
+        """The commands of docs/image.md."""
+        report = self.box.shell(f"""\
+mount -o remount,rw /boot/firmware
+cat >/boot/firmware/plantbridge.toml <<'END'\n{PLAIN}[appliance]\nhostname = "renamed"\nEND
+mount -o remount,ro /boot/firmware && systemctl restart plantbridge-setup
+cat /boot/firmware/report.txt""")
+        assert "Network: host renamed" in report, report
+        self.goes_on()
+        say("a new config was taken over SSH, without a reboot")
+
+        version = f"{__version__}-999"
+        content = base64.encodebytes(package.build("arm64", version, self.box.folder).read_bytes())
+        installed = self.box.shell(f"""\
+base64 -d >/tmp/new.deb <<END\n{content.decode()}END
+mount -o remount,rw / && dpkg -i /tmp/new.deb >&2 </dev/null
+dpkg-query --show plantbridge""")
+        assert installed.split() == ["plantbridge", version]
+        self.goes_on()
+        say(
+            f"an upgrade of the package kept config and store; all {self.check_books()} sales match"
+        )
+
+    def cut(self, number, offline):
+        """Offline, sales are made that exist nowhere but on the card."""
+        if offline:
+            self.box.pull_cable()
+            self.box.until(lambda: self.unpublished() >= 4, "sales without a broker", 300)
+        self.box.until(self.fuelling, "a delivery", 300)
+        time.sleep(random.uniform(0, 3))
+        self.box.cut_power()
+        self.last_cut = f"cut {number}, with {self.unpublished()} sales on the card alone"
+        while self.fuelling():  # the customers finish without the box
+            time.sleep(0.1)
+
+    def come_back(self):
+        took = self.boot()
+        say(f"{self.last_cut}: selling after {took:.0f} s; all {self.check_books()} sales match")
+
+    def carry_out(self):
+        self.check_untouched_image()
+        self.card.put("plantbridge.toml", as_notepad_saves(PLAIN))
+        self.card.put("secrets/password", as_notepad_saves(f"{PASSWORD}\n"))
+        public_key = self.box.key.with_suffix(".pub").read_text()
+        self.card.put("authorized_keys.txt", as_notepad_saves(public_key))
+        took = self.boot()
+        assert "OK: plantbridge.toml is in force." in self.card.report
+        say(f"first boot: selling after {took:.0f} s; {self.check_books()} sales at the broker")
+        self.check_system()
+        self.check_frozen_bridge()
+
+        self.cut(1, offline=True)
+        self.card.put("plantbridge.toml", (PLAIN + SERVERS).encode("utf-8-sig"))
+        self.come_back()
+        self.check_servers()
+
+        self.cut(2, offline=True)
+        self.card.put("plantbridge.toml", PLAIN.encode())
+        self.come_back()
+
+        self.cut(3, offline=False)
+        self.card.put("plantbridge.toml", PLAIN.replace("address = 2", "adress = 2").encode())
+        self.come_back()
+        self.check_refusal()
+
+        for number in (4, 5):
+            self.cut(number, offline=number == 5)
+            self.come_back()
+        self.check_upkeep_over_ssh()
+        self.settled()
+
+
+def main():
+    if len(sys.argv) != 2 or not Path(sys.argv[1]).is_file():
+        sys.exit("usage: python -m tests.appliance.proof IMAGE")
+    folder = Path(tempfile.mkdtemp(prefix="plantbridge-proof-"))
+    say(f"the card and the console's log are in {folder}, and stay there if this fails")
+    with Proof() as proof:
+        proof.set_up(Path(sys.argv[1]), folder)
+        proof.carry_out()
+    shutil.rmtree(folder)
+    say("passed")
+
+
+if __name__ == "__main__":
+    main()
