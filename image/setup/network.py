@@ -57,7 +57,7 @@ def write_mount(name: str, table: MountTable, password: str, places: Places) -> 
         folder / f"{unit}.mount",
         "[Unit]\nStartLimitIntervalSec=0\n"
         f"[Mount]\nWhat={table.share}\nWhere={MOUNTED / name}\nType=cifs\n"
-        f"Options={options}\nTimeoutSec=15\n",
+        f"Options={options}\nTimeoutSec=45\n",
     )
     write(folder / f"{unit}.automount", f"[Automount]\nWhere={MOUNTED / name}\n")
     return f"{unit}.automount"

@@ -78,7 +78,7 @@ class Machine:
             "-monitor": "stdio",
             "-kernel": "vmlinuz",
             "-initrd": "initrd.img",
-            "-append": self.card.get("cmdline.txt").decode().strip() + " console=hvc0",
+            "-append": self.card.get("cmdline.txt").decode().strip() + " console=hvc0 quiet",
             "-drive": f"file={self.card.path.name},format=raw,if=virtio",
             "-serial": f"tcp:127.0.0.1:{self._line_port},nodelay=on",
             "-chardev": "file,id=log,path=console.log,append=on",

@@ -267,22 +267,18 @@ dpkg-query --show plantbridge""")
         self.check_frozen_bridge()
 
         self.cut(1, offline=True)
-        self.card.put("plantbridge.toml", (PLAIN + SERVERS).encode("utf-8-sig"))
-        self.come_back()
-        self.check_servers()
-
-        self.cut(2, offline=True)
-        self.card.put("plantbridge.toml", PLAIN.encode())
-        self.come_back()
-
-        self.cut(3, offline=False)
         self.card.put("plantbridge.toml", PLAIN.replace("address = 2", "adress = 2").encode())
         self.come_back()
         self.check_refusal()
 
-        for number in (4, 5):
-            self.cut(number, offline=number == 5)
+        for number in (2, 3, 4):
+            self.cut(number, offline=number == 3)
             self.come_back()
+
+        self.cut(5, offline=True)
+        self.card.put("plantbridge.toml", (PLAIN + SERVERS).encode("utf-8-sig"))
+        self.come_back()
+        self.check_servers()
         self.check_upkeep_over_ssh()
         self.settled()
 
