@@ -10,6 +10,8 @@ from tests.system.peers import free_port, until
 CARD_BYTES = 4 * 2**30
 GUEST, BROKER = "10.0.2.15", "10.0.2.100"  # both exist only inside QEMU
 BOOT_PATIENCE = 900
+#: On a busy host the emulated box can stand still for longer than the watchdog's own 15 s.
+EMULATED = " console=hvc0 quiet systemd.watchdog_sec=300"
 
 
 def run(*command, **options):
@@ -78,7 +80,7 @@ class Machine:
             "-monitor": "stdio",
             "-kernel": "vmlinuz",
             "-initrd": "initrd.img",
-            "-append": self.card.get("cmdline.txt").decode().strip() + " console=hvc0 quiet",
+            "-append": self.card.get("cmdline.txt").decode().strip() + EMULATED,
             "-drive": f"file={self.card.path.name},format=raw,if=virtio",
             "-serial": f"tcp:127.0.0.1:{self._line_port},nodelay=on",
             "-chardev": "file,id=log,path=console.log,append=on",

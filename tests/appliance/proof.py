@@ -264,7 +264,6 @@ dpkg-query --show plantbridge""")
         assert "OK: plantbridge.toml is in force." in self.card.report
         say(f"first boot: selling after {took:.0f} s; {self.check_books()} sales at the broker")
         self.check_system()
-        self.check_frozen_bridge()
 
         self.cut(1, offline=True)
         self.card.put("plantbridge.toml", PLAIN.replace("address = 2", "adress = 2").encode())
@@ -279,6 +278,7 @@ dpkg-query --show plantbridge""")
         self.card.put("plantbridge.toml", (PLAIN + SERVERS).encode("utf-8-sig"))
         self.come_back()
         self.check_servers()
+        self.check_frozen_bridge()
         self.check_upkeep_over_ssh()
         self.settled()
 
