@@ -62,8 +62,7 @@ def _read(raw: dict[str, Any], found: Findings) -> Config:
         found.error("mqtt.json", "without [sparkplug], nothing would be published; remove it")
     named = _named(raw, "lines", found), _named(raw, "devices", found)
     lines = read_equipment(*named, modbus.rtu if modbus else None, found)
-    if "appliance" in raw:
-        check_appliance(raw["appliance"], lines, found)
+    check_appliance(raw.get("appliance", {}), lines, found)
     if "panel" in raw and (panel := read_panel(raw["panel"], lines, found)):
         lines += (panel,)
     if not raw.get("devices"):

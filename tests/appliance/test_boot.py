@@ -76,7 +76,7 @@ def test_a_key_saved_as_utf_16_reaches_openssl(places):
         (MQTT + LOGIN.replace("secrets/", "/etc/"), "must be a file beside plantbridge.toml"),
         ('[modbus]\nlisten = "192.0.2.7:502"', "write 0.0.0.0:502"),
         ('[modbus]\nlisten = "0.0.0.0:22"', "SSH has port 22"),
-        ('[modbus]\nlisten = "0.0.0.0:8080"\n[web]', "modbus.listen has port 8080"),
+        (f'[web]\nlisten = "0.0.0.0:1883"\n[appliance.mosquitto]\n{LOGIN}', "Mosquitto has port"),
         (LOCAL, "no broker runs on this box"),
         (f"{LOCAL}[appliance.mosquitto]\n{LOGIN}", "needs the username and password_file"),
         (f"{LOCAL}{LOGIN}[appliance.mosquitto]\n{LOGIN}port = 1884", "mqtt://127.0.0.1:1884"),
