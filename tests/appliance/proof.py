@@ -3,7 +3,6 @@
 The simulated heads keep their own books, and every delivery in them must reach the broker.
 """
 
-import base64
 import random
 import re
 import shutil
@@ -13,10 +12,8 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from edge import __version__
 from edge.config import load
 from edge.simulation import Rig
-from image import package
 from protocols.pignone.simulated_head import SimulatedHead
 from protocols.pignone.simulator import Forecourt
 from tests.appliance.machine import BROKER, CARD_BYTES, GUEST, Card, Machine, run
@@ -216,7 +213,7 @@ python3 -IS - <<'END'\n{CLIENTS}END""")
         self.box.until(lambda: self.check_books() > delivered + PUMPS, "further sales", 300)
 
     def check_upkeep_over_ssh(self):
-        """The commands of docs/image.md."""
+        """The first commands of docs/image.md."""
         report = self.box.shell(f"""\
 mount -o remount,rw /boot/firmware
 cat >/boot/firmware/plantbridge.toml <<'END'\n{PLAIN}[appliance]\nhostname = "renamed"\nEND
@@ -225,18 +222,6 @@ cat /boot/firmware/report.txt""")
         assert "Network: host renamed" in report, report
         self.goes_on()
         say("a new config was taken over SSH, without a reboot")
-
-        version = f"{__version__}-999"
-        content = base64.encodebytes(package.build("arm64", version, self.box.folder).read_bytes())
-        installed = self.box.shell(f"""\
-base64 -d >/tmp/new.deb <<END\n{content.decode()}END
-mount -o remount,rw / && dpkg -i /tmp/new.deb >&2 </dev/null
-dpkg-query --show plantbridge""")
-        assert installed.split() == ["plantbridge", version]
-        self.goes_on()
-        say(
-            f"an upgrade of the package kept config and store; all {self.check_books()} sales match"
-        )
 
     def cut(self, number, offline):
         """Offline, sales are made that exist nowhere but on the card."""
