@@ -7,12 +7,10 @@ from protocols.contract import Link
 from protocols.errors import FrameError
 from protocols.exchange import exchange
 from protocols.pignone import wire
-from protocols.pignone.wire import Function, Message, Order, Request
+from protocols.pignone.wire import ORDERS, REQUESTS, Function, Message, Request
 from protocols.service import Frame, Probe, Service
 
 PROBE_TIMEOUT = 0.15
-REQUESTS = {(request.function, request.code): request for request in Request}
-ORDERS = {order.code: order for order in Order}
 DECODERS: dict[Request, Callable[[bytes], object]] = {
     Request.STATUS_1: wire.decode_status,
     Request.STATUS_2: wire.decode_status,

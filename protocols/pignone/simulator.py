@@ -6,11 +6,9 @@ from random import Random
 from protocols.errors import FrameError
 from protocols.pignone.settings import Settings
 from protocols.pignone.simulated_head import SimulatedHead
-from protocols.pignone.wire import Function, Model, Order, Request
+from protocols.pignone.wire import ORDERS, REQUESTS, Function, Model
 from protocols.simulation import Simulation
 
-REQUESTS = {(request.function, request.code): request for request in Request}
-ORDERS = {order.code: order for order in Order}
 ONE_WORD = {Function.STATUS_1, Function.STATUS_2, Function.STATUS_3}
 
 #: Takes a frame, and a function that hands it to the head and returns the reply. Returns what the

@@ -77,6 +77,9 @@ class Order(Enum):
         self.size = size
 
 
+REQUESTS = {(request.function, request.code): request for request in Request}
+ORDERS = {order.code: order for order in Order}
+
 #: 4.1: the high nibble of a status whose bit 0 is set.
 ERRORS = {
     0x1: "ram",
