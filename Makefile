@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 TAHU = tests/system/tahu
+RIVALS = build/rivals
 
-.PHONY: demo test lint bench reference compiled clean
+.PHONY: demo test lint bench rivals fuzz soak campaign reference compiled clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/plantbridge demo
@@ -18,8 +19,19 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: compiled
+bench: compiled rivals
 	$(BIN)/python -m tests.bench
+
+rivals: $(RIVALS)/.installed
+
+fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
+	$(BIN)/python -m tests.fuzz
+
+campaign: compiled
+	$(BIN)/python -m tests.campaign
+
+soak: compiled
+	$(BIN)/python -m tests.campaign.soak
 
 reference: $(VENV)/.has-test
 	$(BIN)/plantbridge reference docs/reference
@@ -42,3 +54,10 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 $(TAHU)/node_modules: $(TAHU)/package.json
 	if command -v npm >/dev/null; then \
 	  cd $(TAHU) && npm install --silent --no-package-lock --ignore-scripts && touch node_modules; fi
+
+# What the benchmarks compare the bridge with.
+$(RIVALS)/.installed:
+	$(PYTHON) -m venv $(RIVALS)
+	$(RIVALS)/bin/pip install --quiet --disable-pip-version-check 'thingsboard-gateway==3.8.*'
+	npm install --silent --no-package-lock --ignore-scripts --prefix $(RIVALS) node-red@4
+	touch $@
