@@ -1,4 +1,8 @@
-"""One SQLite connection, shared by all threads, one transaction at a time."""
+"""One SQLite connection, shared by all threads, one transaction at a time.
+
+Durable transactions that queue up behind a commit share the next one, so that many lines cost one
+flush of the disk. None returns before that commit, and nobody outside sees its rows sooner.
+"""
 
 import sqlite3
 import threading
@@ -10,6 +14,8 @@ from typing import Any
 from edge.store import files
 from edge.store.files import StoreError
 from protocols.errors import NotStored
+
+MAX_GROUP = 64  # transactions in one commit
 
 
 class Transaction:
@@ -24,6 +30,18 @@ class Transaction:
             "INSERT INTO counters VALUES (?, 1) ON CONFLICT DO UPDATE SET value = value + 1",
             (name,),
         )
+
+
+class _Group:
+    """The transactions of one commit."""
+
+    def __init__(self, changes_before: int) -> None:
+        self.changes_before = changes_before
+        self.members: list[Transaction] = []
+        #: Held until the commit has succeeded or failed. An `Event` would slow every record.
+        self.pending = threading.Lock()
+        self.pending.acquire()
+        self.fault: str | None = None
 
 
 class Database:
@@ -42,6 +60,10 @@ class Database:
             ) from None
         self._lock = threading.RLock()
         self._durable = True
+        #: Begun and not yet committed. If the lock is free, one that is `_coming` will see to it.
+        self._group: _Group | None = None
+        self._coming: set[Transaction] = set()
+        self._inside = False
         #: Corrupt stores that nobody has taken out of the state directory yet.
         self.set_aside = sorted(path.name for path in folder.glob(files.ASIDE))
         #: Why the last write failed; None once one has succeeded.
@@ -52,43 +74,104 @@ class Database:
     @contextmanager
     def transaction(self, durable: bool = True) -> Iterator[Transaction]:
         """Raises `NotStored`. One that is not `durable` outlives a kill, but not a power cut."""
+        transaction = Transaction(self._db)
+        if durable:
+            self._coming.add(transaction)
         with self._lock:
-            transaction = Transaction(self._db)
+            self._coming.discard(transaction)
+            if not durable:
+                self._commit()
             try:
-                if durable != self._durable:
-                    self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-                    self._durable = durable
-                changes = self._db.total_changes
-                self._db.execute("BEGIN IMMEDIATE")
-                yield transaction
-                self._db.execute("COMMIT")
-                if self._db.total_changes != changes:
-                    self.fault = None
+                group = self._group or self._begin(durable)
+                if group.members:
+                    self._db.execute("SAVEPOINT member")
+                self._inside = True
+                try:
+                    yield transaction
+                except BaseException:
+                    self._take_back(group)
+                    raise
+                group.members.append(transaction)
             except sqlite3.Error as error:
-                with suppress(sqlite3.Error):  # on a full disk, the log's own space is all there is
-                    self._db.rollback()
-                    self._db.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
-                raise self._failed(error) from None
+                raise self._abandon(error) from None
             finally:
-                with suppress(sqlite3.Error):
-                    self._db.rollback()
-            for action in transaction.then:
-                action()
+                self._inside = False
+                if not (durable and self._coming and self._has_room()):
+                    self._commit()
+                with suppress(sqlite3.Error):  # now, rather than while a record waits
+                    self._sync(True)
+        with group.pending:
+            if group.fault:
+                raise NotStored(group.fault)
 
     def query(self, sql: str, *parameters: object) -> list[Any]:
         with self._lock:
+            if not self._inside:
+                self._commit()
             try:
                 return self._db.execute(sql, parameters).fetchall()
             except sqlite3.Error as error:
-                raise self._failed(error) from None
+                raise (self._abandon if self._inside else self._failed)(error) from None
 
     def counter(self, name: str) -> int:
         return sum(n for (n,) in self.query("SELECT value FROM counters WHERE name = ?", name))
 
     def close(self) -> None:
         with self._lock:
+            self._commit()
             self._db.close()
             self._claim.close()
+
+    def _has_room(self) -> bool:
+        return self._group is not None and len(self._group.members) < MAX_GROUP
+
+    def _sync(self, durable: bool) -> None:
+        if durable != self._durable:
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            self._durable = durable
+
+    def _begin(self, durable: bool) -> _Group:
+        self._sync(durable)
+        self._db.execute("BEGIN IMMEDIATE")
+        self._group = _Group(self._db.total_changes)
+        return self._group
+
+    def _take_back(self, group: _Group) -> None:
+        """The rows of the transaction under way, and not those of the others in its group."""
+        if self._group and group.members:
+            self._db.execute("ROLLBACK TO member")
+        else:
+            self._group = None
+            self._db.rollback()
+
+    def _commit(self) -> None:
+        if (group := self._group) is None:
+            return
+        try:
+            self._db.execute("COMMIT")
+        except sqlite3.Error as error:
+            self._abandon(error)
+            return
+        self._group = None
+        try:
+            if self._db.total_changes != group.changes_before:
+                self.fault = None
+            for member in group.members:
+                for action in member.then:
+                    action()
+        finally:
+            group.pending.release()
+
+    def _abandon(self, error: sqlite3.Error) -> NotStored:
+        """SQLite may have rolled back the whole transaction by itself, so the whole group fails."""
+        with suppress(sqlite3.Error):  # on a full disk, the log's own space is all there is
+            self._db.rollback()
+            self._db.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
+        refusal, group, self._group = self._failed(error), self._group, None
+        if group:
+            group.fault = str(refusal)
+            group.pending.release()
+        return refusal
 
     def _failed(self, error: sqlite3.Error) -> NotStored:
         self.corrupt |= files.is_corruption(error)
