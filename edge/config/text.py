@@ -48,7 +48,7 @@ def read_text(
     except UnicodeError:
         raise ConfigError("is not text; save it as UTF-8") from None
     # DOS editors end a file with Ctrl-Z, and a power cut on FAT can pad it with nulls.
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+    return re.sub(r"(?<!\r)\r++\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def _decode(data: bytes, warn: Callable[[str], None]) -> str:

@@ -12,7 +12,7 @@ Tables = dict[str, dict[str, object]]
 
 
 def recognizes(text: str) -> bool:
-    return bool(re.search(r"^\s*\[\s*MACHINES\s*\]", text, re.I | re.M))
+    return bool(re.search(r"^[^\S\n]*\[\s*MACHINES\s*\]", text, re.I | re.M))
 
 
 def convert(text: str, beside: str, warn: Callable[[str], None]) -> Tables:
