@@ -106,11 +106,10 @@ class FolderLink:
         for part in split_name(name):
             if make and path != self._root:
                 path.mkdir(exist_ok=True)
-            if not os.path.lexists(path / part):
+            if not os.path.lexists(spelled := path / part):
                 alike = (e.name for e in _entries(path) if e.name.upper() == part.upper())
-                part = next(alike, part)
-            path /= part
-            if path.is_symlink():
+                spelled = path / next(alike, part)
+            if (path := spelled).is_symlink():
                 raise BadName(f"{name!r} is a link, which may lead out of the shared folder")
         return path
 

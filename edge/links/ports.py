@@ -46,9 +46,13 @@ def _open_server(line: LineConfig) -> serial.Serial:
         timeout=0 if raw else RFC2217_SLICE,
         write_timeout=WRITE_TIMEOUT if raw else None,
     )
-    connection: socket.socket = port._socket  # type: ignore[attr-defined]
-    tune(connection)
+    tune(socket_of(port))
     return port
+
+
+def socket_of(server: serial.Serial) -> socket.socket:
+    connection: socket.socket = server._socket  # type: ignore[attr-defined]
+    return connection
 
 
 def _open_local(line: LineConfig) -> serial.Serial:

@@ -1,18 +1,18 @@
 """A serial port or device server as a `Link`."""
 
+import os
 import select
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from time import monotonic
 
 import serial
 
 from edge.config import LineConfig
-from edge.links.ports import PORT_ERRORS, open_port
+from edge.links.ports import PORT_ERRORS, open_port, socket_of
+from edge.links.stale import discard_unread, discard_unsent
 from protocols.errors import BadReply, LinkDown
 
 CHUNK = 4096
-MAX_DISCARD = 16  # chunks; a line that babbles on is not waited for
 ECHO_TIMEOUT = 0.3
 REOPEN_AFTER = 0.5  # so that thirty devices do not each wait for the same dead device server
 
@@ -27,8 +27,11 @@ class SerialLink:
         self._reopen_at = 0.0
 
     def send(self, data: bytes) -> None:
-        with self._open() as port:
+        port = self._port or self._open()
+        try:
             port.write(data)
+        except PORT_ERRORS as error:
+            raise self._lost(error) from None
         if self._line.options.local_echo:
             self._strip_echo(data)
 
@@ -38,15 +41,15 @@ class SerialLink:
 
     def discard(self) -> None:
         self._unread = b""
-        for _ in range(MAX_DISCARD):
-            if not self._read(0):
-                break
+        discard_unread(self._read)
 
     def close(self) -> None:
         port, self._port, self._unread = self._port, None, b""
         if port is not None:
             with suppress(*PORT_ERRORS):
-                if not self._line.peer:
+                if self._line.peer:
+                    discard_unsent(socket_of(port))
+                else:
                     port.reset_output_buffer()  # what has not gone out by now must not go late
             with suppress(*PORT_ERRORS):
                 port.close()
@@ -66,27 +69,41 @@ class SerialLink:
         self._unread += before + after
 
     def _read(self, timeout: float) -> bytes:
-        with self._open() as port:
+        port = self._port or self._open()
+        try:
             if not port.timeout:
-                return port.read(CHUNK) if select.select([port], [], [], timeout)[0] else b""
+                return _read_descriptor(port.fileno(), timeout)
             deadline, first = monotonic() + timeout, b""
             while not first and monotonic() < deadline:
                 first = port.read(1)
             return first + port.read(min(port.in_waiting, CHUNK))
-
-    @contextmanager
-    def _open(self) -> Iterator[serial.Serial]:
-        """Closes at the first fault, or a replugged adapter comes back under another name."""
-        if self._port is None:
-            if monotonic() < self._reopen_at:
-                raise LinkDown(self._refusal)
-            try:
-                self._port = open_port(self._line)
-            except LinkDown as error:
-                self._refusal, self._reopen_at = str(error), monotonic() + REOPEN_AFTER
-                raise
-        try:
-            yield self._port
         except PORT_ERRORS as error:
-            self.close()
-            raise LinkDown(f"{self._line.target} was lost: {error}") from None
+            raise self._lost(error) from None
+
+    def _open(self) -> serial.Serial:
+        if monotonic() < self._reopen_at:
+            raise LinkDown(self._refusal)
+        try:
+            self._port = open_port(self._line)
+        except LinkDown as error:
+            self._refusal, self._reopen_at = str(error), monotonic() + REOPEN_AFTER
+            raise
+        return self._port
+
+    def _lost(self, error: Exception) -> LinkDown:
+        """Close at the first fault, or a replugged adapter comes back under another name."""
+        self.close()
+        return LinkDown(f"{self._line.target} was lost: {error}")
+
+
+def _read_descriptor(descriptor: int, timeout: float) -> bytes:
+    """This runs for each byte on a slow line, where pyserial's own `read` doubles the cost."""
+    if not select.select([descriptor], [], [], timeout)[0]:
+        return b""
+    try:
+        data = os.read(descriptor, CHUNK)
+    except BlockingIOError:
+        return b""
+    if not data:
+        raise OSError("it was unplugged, or the other side hung up")
+    return data

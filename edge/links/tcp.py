@@ -1,21 +1,16 @@
 """A TCP connection to equipment, as a `Link`."""
 
-import fcntl
 import select
 import socket
-import struct
-import termios
-from contextlib import suppress
 
 from edge.config import LineConfig
+from edge.links.stale import discard_unread, discard_unsent
 from protocols.errors import LinkDown
 
 CHUNK = 4096
-MAX_DISCARD = 16
 TIMEOUT = 3.0  # to connect, and to hand a message to the kernel
 UNACKED_MS = 5000  # after which TCP gives up, instead of delivering a command minutes late
 PROBE_AFTER = 10  # seconds of silence
-RESET = struct.pack("ii", 1, 0)  # linger for no time
 
 
 def tune(connection: socket.socket) -> None:
@@ -54,17 +49,13 @@ class TcpLink:
         return data
 
     def discard(self) -> None:
-        for _ in range(MAX_DISCARD):
-            if not self.receive(0):
-                break
+        discard_unread(self.receive)
 
     def close(self) -> None:
         connection, self._socket = self._socket, None
         if connection:
-            with connection, suppress(OSError):
-                # After a plain close the kernel would go on sending, and deliver a command late.
-                if any(fcntl.ioctl(connection, termios.TIOCOUTQ, bytes(4))):
-                    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET)
+            discard_unsent(connection)
+            connection.close()
 
     def _open(self) -> socket.socket:
         if self._socket is None:

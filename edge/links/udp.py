@@ -11,10 +11,10 @@ from time import monotonic
 from typing import Any
 
 from edge.config import LineConfig
+from edge.links.stale import discard_unread
 from protocols.errors import LinkDown
 
 MAX_DATAGRAM = 4096
-MAX_DISCARD = 64
 LOOK_UP_AFTER = 10.0  # seconds of silence; a peer that answers needs no name server
 
 
@@ -43,7 +43,7 @@ class UdpLink:
                 with suppress(BlockingIOError):  # the kernel found its checksum bad
                     data, sender = udp.recvfrom(MAX_DATAGRAM)
                     # Between bind and connect, a shared port can catch another line's datagram.
-                    if data and sender == udp.getpeername():
+                    if data and (not self._local_port or sender == udp.getpeername()):
                         self._found_until = monotonic() + LOOK_UP_AFTER
                         return data
                 if monotonic() > deadline:
@@ -53,9 +53,7 @@ class UdpLink:
         return b""
 
     def discard(self) -> None:
-        for _ in range(MAX_DISCARD):
-            if not self.receive(0):
-                break
+        discard_unread(self.receive)
 
     def close(self) -> None:
         if self._socket:
@@ -66,8 +64,7 @@ class UdpLink:
         """Connected, so the kernel drops strangers' datagrams and sorts those of a shared port."""
         if self._socket is None:
             family, address = self._look_up()
-            self._socket = udp = socket.socket(family, socket.SOCK_DGRAM)
-            udp.setblocking(False)
+            self._socket = udp = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
             if self._local_port:
                 udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                 udp.bind(("", self._local_port))

@@ -8,7 +8,8 @@ import pytest
 
 from edge.config import LineConfig
 from edge.config.model import Address
-from edge.links import tcp
+from edge.links import stale, tcp
+from edge.links.serial import SerialLink
 from edge.links.tcp import TcpLink
 from protocols.errors import LinkDown
 from tests.system.peers import PATIENCE, free_port, until
@@ -80,7 +81,7 @@ def test_last_words_are_read_before_a_hang_up_and_then_it_reconnects(link, serve
 def test_a_reset_is_a_lost_link(link, server):
     link.receive(0)
     with accept(server) as far:
-        far.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, tcp.RESET)
+        far.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, stale.RESET)
     with pytest.raises(LinkDown, match="reset"):
         link.receive(PATIENCE)
 
@@ -115,6 +116,20 @@ def test_a_peer_that_takes_nothing_is_dropped_and_gets_nothing_late(link, server
                 pass
             ended_cleanly = True
         assert not ended_cleanly, "the kernel went on to deliver what was left"
+
+
+def test_a_device_server_gets_nothing_late_either(server, address):
+    target = f"socket://{address}"
+    line = LineConfig(
+        name="l", kind="serial", target=target, peer=address, baud=9600, parity="none"
+    )
+    with closing(SerialLink(line)) as link:
+        link.receive(0)
+        with accept(server) as far:
+            with pytest.raises(LinkDown, match="was lost"):
+                link.send(bytes(32 << 20))
+            with pytest.raises(ConnectionResetError):
+                sum(map(len, iter(lambda: far.recv(1 << 20), b"")))
 
 
 def test_closing_with_nothing_on_its_way_is_a_plain_hang_up(link, server):
