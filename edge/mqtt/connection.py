@@ -131,7 +131,12 @@ class Connection:
     @property
     def room(self) -> int:
         """How many more publishes may be made now."""
-        return 0 if self._client.want_write() else self._window - len(self._receipts)
+        return self._window - len(self._receipts) if self.writable else 0
+
+    @property
+    def writable(self) -> bool:
+        """Whether a publish at QoS 0, which needs no `room`, would go out at once."""
+        return not self._client.want_write()
 
     @property
     def settled(self) -> bool:
@@ -231,8 +236,8 @@ class Connection:
         sock, client = self._socket(), self._client
         if not self._read_waiting():
             readers = [sock] if wake is None else [sock, wake]
-            select.select(readers, [sock] if client.want_write() else [], [], timeout)
-            self._read_waiting()
+            if sock in select.select(readers, [sock] * client.want_write(), [], timeout)[0]:
+                self._read_waiting()
         if client.want_write():
             client.loop_write()
         client.loop_misc()

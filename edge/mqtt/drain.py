@@ -24,7 +24,10 @@ class Drain:
         connection: Connection,
         root: str,
         now: Callable[[], float] = monotonic,
+        before_result: Callable[[], None] = lambda: None,
     ) -> None:
+        """`before_result` lets the state that a command has changed go ahead of its result."""
+        self._before_result = before_result
         self._outbox = outbox
         self._connection = connection
         self._root = root
@@ -74,6 +77,8 @@ class Drain:
                 self._send(letter)
 
     def _send(self, letter: Letter) -> None:
+        if letter.route == "result":
+            self._before_result()
         self._sent.add(letter.id)
         self._connection.publish(self._topic(letter), letter.payload, partial(self._answer, letter))
 

@@ -45,14 +45,15 @@ class JsonSession:
         self._bridge = bridge
         self._connection = connection
         self._root = root
-        self._drain = Drain(bridge.store.outbox, connection, root)
+        self._drain = Drain(bridge.store.outbox, connection, root, before_result=self._send_states)
         self._devices = bridge.devices
         bridge.troubles.pop("subscribe_refused", None)
         #: Devices whose state is due, oldest first. A slow broker gets the latest, not a backlog.
         self._changed: dict[str, None] = dict.fromkeys(bridge.devices)
         #: Those whose retained state may still be a `good` of the run before.
         self._unsaid = set(bridge.devices)
-        self._introductions = self._introduce(set())
+        #: While there are any, no state is sent: a device's `meta` comes first.
+        self._introductions: Iterator[tuple[str, bytes]] | None = self._introduce(set())
         self._status = b""
         self._status_due = 0.0
         self._refresh_due = monotonic() + REFRESH
@@ -94,18 +95,23 @@ class JsonSession:
             self._refresh_due, self._status = now + REFRESH, b""
             for name in self._bridge.devices:
                 self.note_change(name)
-        while connection.room > 0 and (retained := next(self._introductions, None)):
-            self._retain(*retained)
+        while self._introductions and connection.room > 0:
+            if retained := next(self._introductions, None):
+                self._retain(*retained)
+            else:
+                self._introductions = None
         self._send_notices(self._bridge.results.notices[Reader.JSON])
-        self._send_states()
+        busy = False
         with suppress(NotStored):  # the status tells of it; state and stops must go on
-            if now >= self._status_due and connection.room > 0 and not self._unsaid:
-                self._status_due = now + STATUS_EVERY
-                self._send_status()
-        try:
-            return self._drain.advance()
-        except NotStored:
-            return False
+            if now >= self._status_due:
+                self._send_states()
+                if connection.room > 0 and not self._unsaid:
+                    self._status_due = now + STATUS_EVERY
+                    self._send_status()
+        with suppress(NotStored):
+            busy = self._drain.advance()
+        self._send_states()
+        return busy
 
     def _introduce(self, former: set[str]) -> Iterator[tuple[str, bytes]]:
         for name, device in self._devices.items():
@@ -129,7 +135,7 @@ class JsonSession:
     def _send_states(self) -> None:
         """At QoS 0, or they would crowd records out of the queue of a subscriber that is away."""
         for name in list(self._changed):
-            if self._connection.room <= 0:
+            if not self._connection.writable or self._introductions:
                 return
             del self._changed[name]
             if device := self._bridge.devices.get(name):

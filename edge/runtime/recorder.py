@@ -4,6 +4,7 @@ import logging
 import uuid
 from collections import deque
 from collections.abc import Mapping, Sequence
+from time import sleep
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -20,6 +21,8 @@ log = logging.getLogger(__name__)
 
 RECENT = 8
 MAX_RECENT = 16384  # bytes of each
+#: Seconds for the broker's thread to send new records. Python runs one thread at a time.
+HEAD_START = 0.0005
 
 
 class Recorder:
@@ -83,4 +86,6 @@ class Recorder:
                     self._results.settle(tx, self._name, record)
             self._store.states.save(tx, self._name, state)
         self.state = state
+        if letters:
+            sleep(HEAD_START)
         self.recent.extend(text for _, text in letters[-RECENT:] if len(text) <= MAX_RECENT)

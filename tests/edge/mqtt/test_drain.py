@@ -75,3 +75,15 @@ def test_records_go_out_while_the_disk_fails_and_are_freed_later(outbox, plant):
     plant.disk_fails(False)
     settle(drain, broker)
     assert (len(broker.taken), outbox.stats().depth) == (400, 0)
+
+
+def test_a_result_lets_the_state_go_first_and_a_record_does_not(plant):
+    with plant.store.transaction() as tx:
+        plant.store.outbox.add_records(tx, "a", [("event/mixed", b"1")])
+        plant.store.outbox.add_result(tx, "a", b"3")
+    broker = Broker()
+    state = ("r/a/state", b"2", lambda _: None)
+    settle(
+        Drain(plant.store.outbox, broker, "r", before_result=lambda: broker.publish(*state)), broker
+    )
+    assert broker.taken == [1, 2, 3]
