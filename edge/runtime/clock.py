@@ -9,11 +9,10 @@ TIMEX_SIZE = 256  # at least `struct timex`; all zero asks and sets nothing
 
 
 class SystemClock:
+    monotonic = staticmethod(time.monotonic)
+
     def __init__(self) -> None:
         self._adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
-
-    def monotonic(self) -> float:
-        return time.monotonic()
 
     def now(self) -> datetime:
         return datetime.now(UTC)

@@ -137,7 +137,7 @@ class Line:
 
     def _back_off(self, device: Device, diagnosis: str, most: float) -> None:
         device.lose(diagnosis)
-        self.meter.error()
+        device.tap.fail()
         self._backoff[device] = min(max(2 * self._backoff[device], FIRST_BACKOFF), most)
         self._due[device] = self._clock.monotonic() + self._backoff[device]
 

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
 
 from msgspec import Struct
@@ -47,12 +48,14 @@ class Queue:
     def __init__(self, urgent: Callable[[Job], bool]) -> None:
         """An `urgent` job is a stop that polls must give way to."""
         self._urgent = urgent
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()
         self._jobs: list[Job] = []
-        self._woken = False
+        #: Released to end a wait. A `Condition` costs a tenth of an idle poll.
+        self._bell = threading.Lock()
+        self._bell.acquire()
 
     def has_room_for(self, job: Job) -> bool:
-        with self._changed:
+        with self._lock:
             alike = (
                 j.ref.device == job.ref.device and j.is_stop == job.is_stop for j in self._jobs
             )
@@ -60,43 +63,45 @@ class Queue:
 
     def put(self, job: Job) -> list[Job]:
         """Returns what a stop has voided: overtaken, it would undo the stop that came after it."""
-        with self._changed:
+        with self._lock:
             device = job.ref.device
             voided = self.remove(
                 lambda j: job.is_stop and j.ref.device == device and j.command.kind == "start"
             )
             self._jobs.append(job)
-            self._changed.notify()
+        self.wake()
         return voided
 
     def take(self, urgent_only: bool = False) -> Job | None:
-        with self._changed:
+        if not self._jobs:
+            return None
+        with self._lock:
             ranks = [(not self._urgent(job), not job.is_stop) for job in self._jobs]
             if not ranks or (urgent_only and min(ranks)[0]):
                 return None
             return self._jobs.pop(ranks.index(min(ranks)))
 
     def remove(self, unwanted: Callable[[Job], object]) -> list[Job]:
-        with self._changed:
-            jobs, self._jobs, removed = self._jobs, [], list[Job]()
-            for job in jobs:
-                (removed if unwanted(job) else self._jobs).append(job)
+        with self._lock:
+            kept, removed = list[Job](), list[Job]()
+            for job in self._jobs:
+                (removed if unwanted(job) else kept).append(job)
+            self._jobs = kept  # in one step, because `take` and `wait` look without the lock
             return removed
 
     def stop_waiting(self, device: str) -> bool:
-        with self._changed:
+        with self._lock:
             return any(job.is_stop and job.ref.device == device for job in self._jobs)
 
     def urgent_waiting(self) -> bool:
-        with self._changed:
+        with self._lock:
             return any(map(self._urgent, self._jobs))
 
     def wait(self, timeout: float) -> None:
-        with self._changed:
-            self._changed.wait_for(lambda: self._jobs or self._woken, timeout)
-            self._woken = False
+        """It may end early."""
+        if not self._jobs:
+            self._bell.acquire(timeout=timeout)
 
     def wake(self) -> None:
-        with self._changed:
-            self._woken = True
-            self._changed.notify()
+        with suppress(RuntimeError):  # it is rung already
+            self._bell.release()

@@ -76,6 +76,10 @@ class Tap:
     def flush(self) -> None:
         """The device's turn is over."""
 
+    def fail(self) -> None:
+        """The device's poll ended in an error."""
+        self._meter.error()
+
     def _call(self, method: Callable[..., T], *arguments: object) -> T:
         if self.cut:
             raise LinkDown("the line was replaced")
@@ -120,6 +124,10 @@ class WireTap(Tap):
     def discard(self) -> None:
         self.flush()
         self._call(self._link.discard)
+
+    def fail(self) -> None:
+        super().fail()
+        self._in_vain = False  # counted now, and not again at the next frame
 
     def flush(self) -> None:
         if self._heard:

@@ -38,6 +38,7 @@ class Live:
         self._station = station
         self._file = Snapshot(station, "status")
         self._taken: list[str] | None = None
+        self._parsed: object = None
         self._values: dict[str, Value] = {}
         self._expires = 0.0
         self._shot_at: float | None = None
@@ -71,8 +72,9 @@ class Live:
         if file.data is not None and file.age > station.settings.status_interval + 1:
             file.clear()  # so that a status with the very same content is seen to be new
             self._taken = None
-        if not file.is_new:
+        if not file.is_new or self._parsed == (file.data, file.changed_at, file.is_settled):
             return False
+        self._parsed = file.data, file.changed_at, file.is_settled
         rows = file.rows(Cutter(station.encoding, self.columns or asked))
         row = next((row for row in reversed(rows) if row.kind == "data"), None)
         if row is None or row.cells == self._taken:

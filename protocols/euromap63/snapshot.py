@@ -22,6 +22,10 @@ class Snapshot:
     def age(self) -> float:
         return self._station.now - self.changed_at
 
+    @property
+    def is_settled(self) -> bool:
+        return self.age >= SETTLED
+
     def look(self) -> None:
         station = self._station
         for name in self._names:
@@ -44,7 +48,7 @@ class Snapshot:
         self.data, self.changed_at = None, self._station.now
 
     def rows(self, cutter: Cutter) -> list[Row]:
-        quiet = DOUBTFUL_AFTER if self.age >= SETTLED else 0.0
+        quiet = DOUBTFUL_AFTER if self.is_settled else 0.0
         return list(cutter.cut(self.data or b"", quiet))
 
     def is_whole(self, rows: list[Row]) -> bool:

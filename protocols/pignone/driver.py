@@ -5,10 +5,10 @@ from contextlib import contextmanager, suppress
 from decimal import Decimal
 from typing import TypeVar
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from protocols.contract import Driver, Host, Link
-from protocols.declaration import Declaration, Table
+from protocols.declaration import Declaration, Table, Value
 from protocols.errors import (
     CommandError,
     ContactLost,
@@ -39,6 +39,10 @@ class Dispenser(Driver):
         self._pump = Pump(settings, self._head, host)
         #: Kept in memory only: a timer does not outlive a restart, so neither may this.
         self._permit: Permit | None = None
+        #: The last report, and what it was made from. Most polls find nothing new.
+        self._points: dict[str, Value] = {}
+        self._alarms: dict[str, str] = {}
+        self._basis: object = None
 
     def poll(self) -> float:
         with suppress(NotStored):  # it is tried again, and must not keep a stop from being held
@@ -338,8 +342,11 @@ class Dispenser(Driver):
     def _report(self) -> None:
         pump = self._pump
         authorized = pump.starting or self._permit is not None
-        points = pump.seen.points(self._settings, pump.books, authorized)
-        self._host.report(points, pump.seen.alarms(pump.books))
+        if (basis := (astuple(pump.seen), pump.books, authorized)) != self._basis:
+            self._basis = basis
+            self._points = pump.seen.points(self._settings, pump.books, authorized)
+            self._alarms = pump.seen.alarms(pump.books)
+        self._host.report(self._points, self._alarms)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ The head repeats the words that name the request, and follows each data byte wit
 
 from collections.abc import Sequence
 from enum import Enum, IntEnum
+from functools import cache
 
 from msgspec import Struct
 
@@ -181,6 +182,7 @@ def execute(address: int) -> Message:
     return Message(b"\0" + _with_complement(word), bytes([word]))
 
 
+@cache
 def request(address: int, what: Request) -> Message:
     word = _word(address, what.function)
     words = bytes([word] if what.code is None else [word, what.code])

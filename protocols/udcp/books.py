@@ -112,6 +112,7 @@ class Ledger:
 
     def note(self, **changes: Any) -> None:
         """For what is true whether or not the store works. The next commit takes it along."""
-        with suppress(NotStored):
-            self.save(**changes)
-        self.books = replace(self.books, **changes)
+        if (books := replace(self.books, **changes)) != self.books:
+            with suppress(NotStored):
+                self.commit(books)
+            self.books = books

@@ -30,3 +30,12 @@ def test_the_ring_is_bounded():
     for _ in range(2 * FRAMES):
         tap.send(bytes(2 * MAX_DATA))
     assert sum(len(traced.frame.data) for traced in tap.frames) == FRAMES * MAX_DATA
+
+
+def test_an_unanswered_request_that_ends_a_poll_is_one_error():
+    tap, meter = tapped(b"")
+    tap.send(b"?")
+    tap.receive(0.25)
+    tap.fail()
+    tap.send(b"?")
+    assert meter.total.errors == 1
