@@ -3,7 +3,7 @@
 import time
 from statistics import median
 
-from tests.bench.poll_round import peak_megabytes
+from tests.bench.process import peak_megabytes
 from tests.system.test_concrete import TICKET, open_yard
 
 TICKETS = 200

@@ -3,7 +3,7 @@
 import time
 from itertools import pairwise
 
-from tests.bench.poll_round import peak_megabytes
+from tests.bench.process import peak_megabytes
 from tests.system.bar import evening
 
 BOOKINGS = 10_000

@@ -8,7 +8,7 @@ from edge.cli.demo import site_config
 from edge.config import load
 from edge.config.writing import write_toml
 from edge.simulation import simulate_line
-from tests.bench.poll_round import bare_megabytes, peak_megabytes
+from tests.bench.process import bare_megabytes, peak_megabytes
 from tests.system.peers import free_port, mbpoll
 
 SECONDS = 60

@@ -7,10 +7,9 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
-from itertools import pairwise
 from multiprocessing import get_context
 
-from tests.bench.poll_round import FIRST_HEAD, idle_heads
+from tests.bench.forecourt import IdleHeads
 from tests.system.peers import free_port, listening, running, until
 
 CLIENTS = 10
@@ -55,15 +54,12 @@ def paced(port, seconds):
             assert len(clients[n % CLIENTS].recv(999)) == REPLY_SIZE
 
 
-def median_round(exchanges, during):
-    exchanges.clear()
-    during()
-    starts = [when for when, frame, _ in exchanges if frame == FIRST_HEAD]
-    return statistics.median(b - a for a, b in pairwise(starts))
+def median_round(heads, during):
+    return statistics.median(seconds for _, seconds in heads.rounds(during))
 
 
 def measure(site):
-    _, exchanges = idle_heads(site)
+    heads = IdleHeads(site)
     port = free_port()
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         with running(sys.executable, "-c", BARE, port):
@@ -72,8 +68,8 @@ def measure(site):
                 [pool.submit(flat_out, each, 3).result() for each in (site.modbus_port, port)]
                 for _ in range(5)
             ]
-        quiet = median_round(exchanges, lambda: time.sleep(30))
-        busy = median_round(exchanges, lambda: pool.submit(paced, site.modbus_port, 30).result())
+        quiet = median_round(heads, lambda: time.sleep(30))
+        busy = median_round(heads, lambda: pool.submit(paced, site.modbus_port, 30).result())
     ours, bare = map(statistics.median, zip(*pairs, strict=True))
     yield (
         "reads a second, to a bare pymodbus server (at least 0.8)",

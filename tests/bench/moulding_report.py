@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from protocols.euromap63.simulator import SimulatedMachine
-from tests.bench.poll_round import peak_megabytes
+from tests.bench.process import peak_megabytes
 from tests.system.peers import mbpoll, until
 
 EQUIPMENT = """

@@ -3,7 +3,7 @@
 import time
 from statistics import median
 
-from tests.bench.poll_round import peak_megabytes
+from tests.bench.process import peak_megabytes
 from tests.protocols.udcp.shop import QUERY, result_file
 from tests.system.test_paint import EQUIPMENT
 
