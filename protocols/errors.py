@@ -1,5 +1,7 @@
 """What can go wrong between a driver, its equipment and the box."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import ClassVar, Literal
 
 
@@ -62,3 +64,14 @@ class Unknown(CommandError):
     """The device may have acted."""
 
     status = "unknown"
+
+
+@contextmanager
+def nothing_sent() -> Iterator[None]:
+    """Trouble before a command's first byte is a plain no."""
+    try:
+        yield
+    except ContactLost as error:
+        raise Rejected("offline", str(error)) from None
+    except NotStored as error:
+        raise Rejected("store_failed", str(error)) from None

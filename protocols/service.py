@@ -8,6 +8,13 @@ from msgspec import Struct
 from protocols.declaration import LinkKind
 
 Direction = Literal["sent", "received", "removed", "renamed"]
+#: Waits so many seconds.
+Wait = Callable[[float], None]
+
+#: Bytes that the box keeps of a frame or a file. Its last line may then be half a number.
+KEPT = 2048
+MAX_MEANING = 300
+LOOK_EVERY = 0.05
 
 
 class Frame(Struct, frozen=True):
@@ -23,9 +30,9 @@ class Probe(Struct, frozen=True):
 
     #: The device's keys in the config, if it answers.
     settings: Mapping[str, object]
-    #: Takes the `Link` or `Folder`, and a function that waits some seconds. Returns a few words on
-    #: what answered, or None. It leaves nothing behind, and may raise `ContactLost`.
-    ask: Callable[[Any, Callable[[float], None]], str | None]
+    #: Takes the `Link` or `Folder`, and returns a few words on what answered, or None.
+    #: It leaves nothing behind, and may raise `ContactLost`.
+    ask: Callable[[Any, Wait], str | None]
     #: What it could change in the equipment. Then it is sent only if the user agrees.
     risk: str | None = None
 
@@ -38,3 +45,20 @@ class Service(Struct, frozen=True, kw_only=True):
     explain: Callable[[Frame, Frame | None], str]
     #: The frame without any secret. Nothing is shown or saved that has not passed here.
     conceal: Callable[[Frame], Frame] = lambda frame: frame
+
+
+def watch(wait: Wait, seconds: float, done: Callable[[], bool]) -> None:
+    """For a probe on a folder: look until `done`, or until the time is up."""
+    for _ in range(round(seconds / LOOK_EVERY)):
+        if done():
+            return
+        wait(LOOK_EVERY)
+
+
+def whole_lines(text: str) -> str:
+    return text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+
+
+def one_line(words: str) -> str:
+    words = " ".join(words.split())
+    return words if len(words) <= MAX_MEANING else words[: MAX_MEANING - 3] + "..."

@@ -8,13 +8,9 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from protocols.text import wide_encoding
+
 MAX_BYTES = 1 << 20
-BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 HINTS = (
     ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes ("), not typographic ones'),
     ("[\u00a0\u200b\ufeff]", "the line holds an invisible character; type its spaces anew"),
@@ -52,11 +48,8 @@ def read_text(
 
 
 def _decode(data: bytes, warn: Callable[[str], None]) -> str:
-    for mark, encoding in BOMS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be")
+    if encoding := wide_encoding(data):
+        return data.decode(encoding)
     lines, legacy = [], []
     for number, line in enumerate(data.removeprefix(codecs.BOM_UTF8).splitlines(True), 1):
         try:  # by lines, because one edited in another program may be the only one that differs

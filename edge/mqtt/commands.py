@@ -52,16 +52,24 @@ def take(gate: Gate, message: Incoming) -> None:
 def _read(message: Incoming) -> Envelope:
     text = message.payload.removeprefix(b"\xef\xbb\xbf")
     if message.retained:
-        raise Rejected("retained", "a retained command would run late; publish without retain")
+        raise retained()
     envelope, problems = read_table(Envelope, read_json(text), "command")
     if envelope is None or problems:
         raise Rejected("malformed", ". ".join(problems))
     return envelope
 
 
-def read_json(text: bytes) -> object:
-    if len(text) > MAX_BYTES:
+def retained() -> Rejected:
+    return Rejected("retained", "a retained command would run late; publish without retain")
+
+
+def check_size(message: bytes) -> None:
+    if len(message) > MAX_BYTES:
         raise Rejected("too_large", f"a command may have {MAX_BYTES >> 10} KiB")
+
+
+def read_json(text: bytes) -> object:
+    check_size(text)
     if any(depth > MAX_DEPTH for depth, _ in _scan(text)):
         raise Rejected("too_deep", f"a command may be nested {MAX_DEPTH} deep")
     try:

@@ -10,12 +10,12 @@ from msgspec import Struct
 
 from protocols.contract import Clock
 from protocols.errors import LinkDown
-from protocols.service import Frame
+from protocols.service import KEPT, Frame
 
 T = TypeVar("T")
 
 FRAMES = 128  # for each device
-MAX_DATA = 2048  # bytes of each
+MAX_DATA = KEPT  # bytes of each
 BUCKET = 5.0
 BUCKETS = 120
 _numbers = count(1)

@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from protocols.contract import Accepted, Outcome
-from protocols.errors import CommandError, ContactLost, Failed, NotStored, Rejected
+from protocols.errors import CommandError, Failed, Rejected, nothing_sent
 from protocols.euromap63 import jobs, results
 from protocols.euromap63.catalog import Catalog
 from protocols.euromap63.checkpoint import Order
@@ -58,10 +58,8 @@ class Orders:
         details.setdefault("timeout", station.settings.job_timeout)
         order = Order(id=station.host.command_id, command=command, stem=stem, **details)
         self._write(stem, compose)
-        try:
+        with nothing_sent():
             station.keep(orders=(*state.orders, order), serial=serial)
-        except NotStored as error:
-            raise Rejected("store_failed", str(error)) from None
         self._composers[stem], self._since[stem] = compose, station.now
         self._deadlines[stem] = deadline
         return Accepted()
@@ -107,14 +105,13 @@ class Orders:
 
     def _write(self, stem: str, compose: Compose) -> bytes:
         try:
-            return self._station.job(stem, *compose(stem))
+            with nothing_sent():
+                return self._station.job(stem, *compose(stem))
         except UnicodeEncodeError as error:
             bad, where = error.object[error.start], error.object[: error.start].splitlines()[-1]
             raise Rejected(
                 "bad_value", f"the code page {self._station.encoding} has no {bad!r}: {where[:80]}"
             ) from None
-        except ContactLost as error:
-            raise Rejected("offline", str(error)) from None
 
     def _may_start(self, order: Order) -> bool:
         timely = self._age(order) < self._station.settings.session_timeout

@@ -1,7 +1,7 @@
 """Finding a machine behind a folder, and saying in a line what each of its files holds."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from protocols.contract import Folder
 from protocols.errors import BadReply, FrameError
@@ -9,20 +9,13 @@ from protocols.euromap63 import answers, cells
 from protocols.euromap63.jobs import EOL, Dialect
 from protocols.euromap63.sessions import ASSUMED_SESSIONS, session_files
 from protocols.euromap63.station import MAX_ANSWER, STEMS
-from protocols.service import Frame, Probe, Service
-
-Wait = Callable[[float], None]
+from protocols.service import KEPT, Frame, Probe, Service, Wait, one_line, watch, whole_lines
 
 #: Seconds for each of two session numbers to be taken, and for the job to end.
 TAKE, ANSWER = 3.0, 3.0
-LOOK_EVERY = 0.05
 STEM, SESSION_ID = "SCAN0063", "00630000"
 JOB, LOG, DAT = (f"{STEM}.{ending}" for ending in ("JOB", "LOG", "DAT"))
 OURS = (JOB, LOG, DAT, f"FNC_{DAT}")
-
-#: The box keeps this much of a file. Its last line may then be half a number.
-KEPT = 2048
-MAX_MEANING = 300
 
 _REQUEST = re.compile(r'(?<!\S)\S{8}\s++(?:CONNECT|EXECUTE\s++(?P<job>"[^"]*+"|[^\s;]++))\s*+;')
 _JOB = re.compile(r"\s*+JOB\s++(?P<name>\S++)\s++RESPONSE\s[^;]*+;(?P<commands>.*)", re.S)
@@ -65,7 +58,7 @@ class _Search:
         if self._refusal is None:
             return None
         advice = "if it refuses all jobs, it may need `machine_folder`"
-        return _one_line(f"{_NAMELESS} that answers GETINFO with {self._refusal}; {advice}")
+        return one_line(f"{_NAMELESS} that answers GETINFO with {self._refusal}; {advice}")
 
 
 _NAMELESS = "an injection moulding machine"
@@ -113,14 +106,14 @@ def _session(folder: Folder, wait: Wait, number: int, line: str) -> str | answer
 
     try:
         folder.write(request, line.encode())
-        _watch(wait, TAKE, lambda: not is_out())
+        watch(wait, TAKE, lambda: not is_out())
         if (
             is_out()
             and folder.remove(request)
             and folder.sizes().keys().isdisjoint((response, LOG))
         ):
             return None
-        _watch(wait, ANSWER, is_over)
+        watch(wait, ANSWER, is_over)
         if folder.sizes().keys().isdisjoint((response, LOG)):
             return None
         return refusal() or _machine(answers.info(_read(folder, DAT)))
@@ -134,13 +127,6 @@ def _session(folder: Folder, wait: Wait, number: int, line: str) -> str | answer
             folder.remove(response)
 
 
-def _watch(wait: Wait, seconds: float, done: Callable[[], bool]) -> None:
-    for _ in range(round(seconds / LOOK_EVERY)):
-        if done():
-            return
-        wait(LOOK_EVERY)
-
-
 def _read(folder: Folder, name: str) -> str:
     return _decode(folder.read(name, 0, MAX_ANSWER) or b"")
 
@@ -148,7 +134,7 @@ def _read(folder: Folder, name: str) -> str:
 def _machine(info: answers.Info) -> str:
     items = ("MachVendor", "MachDesc", "MachNbr", "ContrType")
     names = ", ".join(str(info[item]) for item in items if info.get(item))
-    return _one_line(f"{_NAMELESS} ({names})" if names else _NAMELESS)
+    return one_line(f"{_NAMELESS} ({names})" if names else _NAMELESS)
 
 
 # Trace
@@ -157,7 +143,7 @@ def _machine(info: answers.Info) -> str:
 def _explain(frame: Frame, _before: Frame | None) -> str:
     name, text = frame.file.upper(), _decode(frame.data)
     if cut := len(frame.data) >= KEPT:
-        text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+        text = whole_lines(text)
     if not text.strip():
         return "the start of a long line" if cut else "nothing yet"
     if name.endswith(".REQ"):
@@ -176,7 +162,7 @@ def _explain(frame: Frame, _before: Frame | None) -> str:
         return "a data set"
     if not parts:
         raise FrameError(f"it does not read as a {name[-4:]} file")
-    return _one_line("; ".join(parts + ["the rest was not kept"] * cut))
+    return one_line("; ".join(parts + ["the rest was not kept"] * cut))
 
 
 def _verdict(refusal: answers.Refusal | None) -> str:
@@ -228,11 +214,6 @@ def _about_report(job: str, rows: list[list[str]]) -> Iterator[str]:
 def _decode(data: bytes) -> str:
     """A frame does not tell the machine's code page, so this is the usual one."""
     return data.removeprefix(b"\xef\xbb\xbf").decode("cp850").strip("\0\x1a")
-
-
-def _one_line(words: str) -> str:
-    words = " ".join(words.split())
-    return words if len(words) <= MAX_MEANING else words[: MAX_MEANING - 3] + "..."
 
 
 SERVICE = Service(

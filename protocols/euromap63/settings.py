@@ -9,6 +9,7 @@ from msgspec import Meta
 
 from protocols.declaration import Table
 from protocols.euromap63 import tokens
+from protocols.zones import check_zone, zone
 
 MAX_PARAMETERS = 500
 #: The points that every machine has.
@@ -112,11 +113,7 @@ class Settings(Table, frozen=True, kw_only=True):
         return [Parameter(token=p) if isinstance(p, str) else p for p in self.parameters]
 
     def zone(self) -> tzinfo | None:
-        if self.timezone is None:
-            return None
-        from zoneinfo import ZoneInfo
-
-        return ZoneInfo(self.timezone)
+        return zone(self.timezone)
 
 
 def keeps_ascii(encoding: str) -> bool:
@@ -146,7 +143,4 @@ def check(settings: Settings) -> Iterator[tuple[str, str]]:
             yield "machine_folder", "has a space, which needs quote_paths = true"
     if settings.encoding is not None and not keeps_ascii(settings.encoding):
         yield "encoding", 'must be a code page such as "cp850" or "cp1252", or "utf-8"'
-    try:
-        settings.zone()
-    except (LookupError, ValueError, OSError):
-        yield "timezone", 'must be a zone that this box knows, such as "Europe/Vienna"'
+    yield from check_zone(settings.timezone)

@@ -11,6 +11,7 @@ from protocols.euromap63 import answers
 from protocols.euromap63.checkpoint import Checkpoint
 from protocols.euromap63.jobs import Dialect
 from protocols.euromap63.settings import Settings
+from protocols.keeper import Keeper
 
 T = TypeVar("T")
 #: Work that waits for the machine. It yields to go on at the next poll.
@@ -43,11 +44,15 @@ class Station:
             quotes=settings.quote_paths,
             commas=settings.parameter_commas,
         )
-        self.state = self._stored = host.restore(Checkpoint) or Checkpoint()
+        self._keeper = Keeper(host, Checkpoint())
         #: The folder's files at the start of this poll.
         self.files: Mapping[str, int] = {}
         self._looked_at = self.now
         self._sizes: dict[str, tuple[int, float]] = {}
+
+    @property
+    def state(self) -> Checkpoint:
+        return self._keeper.books
 
     @property
     def now(self) -> float:
@@ -101,11 +106,8 @@ class Station:
 
     def keep(self, *records: Struct, **changes: Any) -> None:
         """Change the checkpoint on disk, together with any records."""
-        state = replace(self.state, **changes)
-        if records or state != self._stored:
-            self.host.commit(state, *records)
-        self.state = self._stored = state
+        self._keeper.commit(replace(self.state, **changes), *records)
 
     def note(self, **changes: Any) -> None:
         """A change that the next run can work out again. It goes to disk with the next commit."""
-        self.state = replace(self.state, **changes)
+        self._keeper.defer(**changes)

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from protocols.contract import Driver, Host, Link
 from protocols.declaration import Declaration
-from protocols.errors import ContactLost, Failed, NotStored, Rejected, Unknown
+from protocols.errors import ContactLost, Failed, NotStored, Rejected, Unknown, nothing_sent
 from protocols.gastro_io import elements, schema
 from protocols.gastro_io.dialogue import Dialogue
 from protocols.gastro_io.ledger import Ledger
@@ -100,18 +100,17 @@ class DosingDevice(Driver):
         deadline = self._deadline()
         expires = self._now() + self._host.time_left
         last_poll = min(expires, self._now() + COMMAND_WITHIN)
-        try:
-            self._dialogue.settle()
-            self._take(self._ask(b"", COMMAND_ATTEMPTS, last_poll))
-            self._dialogue.settle()
-        except ContactLost as error:
-            if self._now() > expires:  # the tries were cut short, so the device may well be there
-                raise Rejected(
-                    "expired", f"its time ran out in the poll before it: {error}"
-                ) from None
-            raise Rejected("offline", str(error)) from None
-        except NotStored as error:
-            raise Rejected("store_failed", str(error)) from None
+        with nothing_sent():
+            try:
+                self._dialogue.settle()
+                self._take(self._ask(b"", COMMAND_ATTEMPTS, last_poll))
+                self._dialogue.settle()
+            except ContactLost as error:
+                if self._now() <= expires:
+                    raise
+                # The tries were cut short, so the device may well be there.
+                why = f"its time ran out in the poll before it: {error}"
+                raise Rejected("expired", why) from None
         return deadline
 
     def _send(self, text: str, deadline: float) -> None:

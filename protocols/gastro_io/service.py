@@ -1,6 +1,6 @@
 """Finding dosing devices, and reading their frames aloud."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 from protocols.contract import Link
@@ -9,7 +9,7 @@ from protocols.errors import BadReply, FrameError
 from protocols.exchange import exchange
 from protocols.gastro_io import elements, wire
 from protocols.gastro_io.wire import Code
-from protocols.service import Frame, Probe, Service
+from protocols.service import Frame, Probe, Service, Wait
 
 PROBE_TIMEOUT = 0.15  # section 1: an answer takes 20 to 100 ms
 #: Fewer on a serial line, where each is tried at four speeds.
@@ -33,7 +33,7 @@ def _probes(kind: LinkKind) -> list[Probe]:
     ]
 
 
-def _ask(request: wire.Frame, link: Link, _wait: Callable[[float], None]) -> str | None:
+def _ask(request: wire.Frame, link: Link, _wait: Wait) -> str | None:
     stray = False
 
     def read(received: bytes) -> wire.Frame | None:

@@ -1,7 +1,7 @@
 """The dispenser's driver: who may have fuel, and one method per command."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from decimal import Decimal
 from typing import TypeVar
 
@@ -17,6 +17,7 @@ from protocols.errors import (
     NotStored,
     Rejected,
     Unknown,
+    nothing_sent,
 )
 from protocols.pignone import schema, wire
 from protocols.pignone.head import ATTEMPTS, Head
@@ -59,7 +60,7 @@ class Dispenser(Driver):
     def authorize(self, args: Authorize) -> dict[str, bool]:
         pump = self._pump
         permit = make_permit(args, self._settings, self._host.command_id, self._now())
-        with _nothing_sent():
+        with nothing_sent():
             self._lapse_if_due()
             if pump.books.waiting:
                 raise Rejected("busy", "an authorization is waiting already; cancel it first")
@@ -82,7 +83,7 @@ class Dispenser(Driver):
             if self._pump.books.delivery:
                 raise Rejected("busy", "the head is enabled already; only stop ends that")
             raise Rejected("not_authorized", "no authorization is waiting")
-        with _nothing_sent():
+        with nothing_sent():
             self._lapse("cancelled")
 
     def stop(self, _: Table) -> None:
@@ -98,7 +99,7 @@ class Dispenser(Driver):
 
     def unblock(self, _: Table) -> None:
         pump = self._pump
-        with _nothing_sent():
+        with nothing_sent():
             self._lapse_if_due()
             if not pump.books.stopped:
                 self._look()
@@ -106,7 +107,7 @@ class Dispenser(Driver):
             return
         # On a garbled line the block would go, and no poll could tell. Silence is another matter:
         # a four-wire head that lost power answers nothing but the initialization.
-        with _nothing_sent(), suppress(NoReply):
+        with nothing_sent(), suppress(NoReply):
             self._head.status(engaged=True)
         # Not by an enable (5.1): that would start fuel if the block were already gone.
         try:
@@ -119,7 +120,7 @@ class Dispenser(Driver):
         self._shows(lambda: True)
 
     def reset(self, _: Table) -> None:
-        with _nothing_sent():
+        with nothing_sent():
             self._pump.observe()
         self._check_not_stopped()
         try:
@@ -136,7 +137,7 @@ class Dispenser(Driver):
         pump = self._pump
         if pump.books.delivery is None:
             raise Rejected("not_fuelling", "no delivery is under way")
-        with _nothing_sent():
+        with nothing_sent():
             self._head.status(engaged=True)  # an adapter's echo can pass for all but this reply
         pump.set_paused(True)  # first, or a restart would take the halt for the end
         try:
@@ -236,7 +237,7 @@ class Dispenser(Driver):
             preset_amount=permit.amount,
             preset_volume=permit.volume,
         )
-        with _nothing_sent():
+        with nothing_sent():
             pump.open(delivery)
         self._permit = None
         preset = permit.preset(self._head.address, model, nozzle)
@@ -267,7 +268,7 @@ class Dispenser(Driver):
 
     def _look(self, audit: bool = False) -> Model:
         """Decide on what the head says now, never on the last poll."""
-        with _nothing_sent():
+        with nothing_sent():
             self._pump.observe(audit)
         self._report()
         if self._pump.books.model is None:
@@ -347,17 +348,6 @@ class Dispenser(Driver):
             self._points = pump.seen.points(self._settings, pump.books, authorized)
             self._alarms = pump.seen.alarms(pump.books)
         self._host.report(self._points, self._alarms)
-
-
-@contextmanager
-def _nothing_sent() -> Iterator[None]:
-    """Trouble before a command's first byte is a plain no."""
-    try:
-        yield
-    except ContactLost as error:
-        raise Rejected("offline", str(error)) from None
-    except NotStored as error:
-        raise Rejected("store_failed", str(error)) from None
 
 
 def _numbered(items: Iterable[T]) -> dict[str, T]:

@@ -4,13 +4,11 @@ Any step may be cut short by a line error, a stop or a power cut. So what must n
 committed before the head is told, and what is due stays due until it has been done.
 """
 
-from contextlib import suppress
-
-from msgspec import Struct
 from msgspec.structs import replace
 
 from protocols.contract import Host
-from protocols.errors import BadReply, ContactLost, Failed, NoReply, NotStored
+from protocols.errors import BadReply, ContactLost, Failed, NoReply
+from protocols.keeper import Keeper
 from protocols.pignone import ledger, wire
 from protocols.pignone.head import ATTEMPTS, Head
 from protocols.pignone.ledger import BLANK, Checkpoint, Delivery, Evidence
@@ -27,15 +25,13 @@ AUDIT_SHARE = 1 / 40  # of the line's time, at most
 TOTALS_RETRY = 600.0  # for firmware that has never answered
 
 
-class Pump:
+class Pump(Keeper[Checkpoint]):
     def __init__(self, settings: Settings, head: Head, host: Host) -> None:
         self._settings = settings
         self._head = head
-        self._host = host
         self._now = host.clock.monotonic
         self.seen = Readings()
-        self._stored = host.restore(Checkpoint)
-        self.books = self._stored or Checkpoint(basis=self._basis())
+        super().__init__(host, Checkpoint(basis=self._basis()))
         #: The head acknowledged an enable, and has not started the motor yet.
         self.starting = False
         #: The nozzle has been out since something ended, so nobody is asking for fuel.
@@ -56,20 +52,9 @@ class Pump:
     def _basis(self) -> tuple[int, int]:
         return self._settings.address, self._settings.total_volume_decimals
 
-    def commit(self, books: Checkpoint, *records: Struct) -> None:
-        if records or books != self._stored:
-            self._host.commit(books, *records)
-        self.books = self._stored = books
-
-    def _remember(self, **changes: object) -> None:
-        """Note what is so whether or not the disk works. If it fails, `observe` tries again."""
-        self.books = replace(self.books, **changes)
-        with suppress(NotStored):
-            self.commit(self.books)
-
     def set_paused(self, paused: bool) -> None:
         if self.books.delivery:
-            self._remember(delivery=replace(self.books.delivery, paused=paused))
+            self.note(delivery=replace(self.books.delivery, paused=paused))
             self._rest_from = self._now() + START_TIME
 
     def open(self, delivery: Delivery) -> None:
@@ -83,7 +68,7 @@ class Pump:
         except ContactLost:
             self._lose_touch()
             raise
-        self.commit(self.books)
+        self.commit(self.books)  # what was noted while the disk failed
 
     def _lose_touch(self) -> None:
         """Anything may happen while the head is out of sight, even a new head."""
@@ -135,10 +120,10 @@ class Pump:
             self.left_out = True
         if status.blocked:  # whoever blocked it, only `unblock` may lift that
             self.starting = False
-            self._remember(stopped=True)
+            self.note(stopped=True)
 
     def latch_stop(self) -> None:
-        self._remember(stopped=True)
+        self.note(stopped=True)
         self._block_owed = self.left_out = True
 
     def block(self) -> bool:
@@ -176,7 +161,7 @@ class Pump:
         known = self.books.model
         if known and (known.nozzles, known.prices) != (model.nozzles, model.prices):
             self._forget_figures(model)
-        self._remember(model=model)
+        self.note(model=model)
         self._identified = self._nozzles_due = True
 
     def _forget_figures(self, model: Model | None) -> None:
@@ -220,7 +205,7 @@ class Pump:
         self._note_running()
         delivery = self.books.delivery
         if delivery and delivery.running and ledger.display_changed(self.books, display):
-            self._remember(display=BLANK)
+            self.note(display=BLANK)
             if delivery.origin != "test" and display.volume >= self._peak.volume:
                 self._peak = display
         self._read_extras()
@@ -234,7 +219,7 @@ class Pump:
         delivery = self.books.delivery or Delivery(origin=origin)
         lifted = self.seen.lifted()
         nozzle = lifted[0] if len(lifted) == 1 else delivery.nozzle
-        self._remember(delivery=replace(delivery, running=True, nozzle=nozzle))
+        self.note(delivery=replace(delivery, running=True, nozzle=nozzle))
 
     def _is_over(self, hurry: bool) -> bool:
         """The nozzle's return ends a delivery. But it may be out again before we look."""

@@ -8,7 +8,7 @@ from protocols.errors import FrameError
 from protocols.exchange import exchange
 from protocols.pignone import wire
 from protocols.pignone.wire import ORDERS, REQUESTS, Function, Message, Request
-from protocols.service import Frame, Probe, Service
+from protocols.service import Frame, Probe, Service, Wait
 
 PROBE_TIMEOUT = 0.15
 DECODERS: dict[Request, Callable[[bytes], object]] = {
@@ -23,7 +23,7 @@ DECODERS: dict[Request, Callable[[bytes], object]] = {
 }
 
 
-def _ask(address: int, link: Link, _wait: Callable[[float], None]) -> str:
+def _ask(address: int, link: Link, _wait: Wait) -> str:
     """Never by initialization, which gives addresses and lifts blocks."""
     message = wire.request(address, Request.STATUS_1)
     status = wire.decode_status(exchange(link, message.frame, message.read, PROBE_TIMEOUT))

@@ -3,16 +3,13 @@
 It is stored as JSON that every later release must read: add fields with defaults, rename none.
 """
 
-from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
-from typing import Any
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from protocols.contract import Host
-from protocols.errors import NotStored
+from protocols.keeper import Keeper
 from protocols.udcp.schema import Prompt
 
 DISPENSES = ("dispense", "dispense_file")
@@ -96,23 +93,6 @@ class Books(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return bool(self.prompt and self.prompt.buttons)
 
 
-class Ledger:
+class Ledger(Keeper[Books]):
     def __init__(self, host: Host) -> None:
-        self._host = host
-        self.books = host.restore(Books) or Books()
-
-    def save(self, *records: Struct, **changes: Any) -> None:
-        self.commit(replace(self.books, **changes), *records)
-
-    def commit(self, books: Books, *records: Struct) -> None:
-        """Nothing changes unless it is stored, and nothing is stored unless it changes."""
-        if records or books != self.books:
-            self._host.commit(books, *records)
-            self.books = books
-
-    def note(self, **changes: Any) -> None:
-        """For what is true whether or not the store works. The next commit takes it along."""
-        if (books := replace(self.books, **changes)) != self.books:
-            with suppress(NotStored):
-                self.commit(books)
-            self.books = books
+        super().__init__(host, Books())

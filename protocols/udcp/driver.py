@@ -1,12 +1,11 @@
 """The bridge's side of UDCP, which the specification calls the server: one method per command."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from typing import Literal
 
 from protocols.contract import Accepted, Driver, Folder, Host
 from protocols.declaration import Activity, Command, Declaration, Table, Value
-from protocols.errors import LinkDown, NotStored, Rejected
+from protocols.errors import LinkDown, Rejected, nothing_sent
 from protocols.udcp import formula, formula_file, orders, registers, schema, wire
 from protocols.udcp.books import Work
 from protocols.udcp.handshake import Handshake, Plan
@@ -57,7 +56,7 @@ class Tinter(Driver):
 
     def reply(self, args: schema.Reply) -> Accepted:
         last_moment = deadline(self._host)
-        with _nothing_sent():
+        with nothing_sent():
             self._advance()  # the question may have changed since the last poll
             self._handshake.dialog.reply(args, last_moment)
         return Accepted()
@@ -123,7 +122,7 @@ class Tinter(Driver):
         return self._submit(work.command, lambda _: order)
 
     def _submit(self, command: str, plan: Plan) -> Accepted:
-        with _nothing_sent():
+        with nothing_sent():
             self._handshake.submit(command, plan)
         return Accepted()
 
@@ -167,15 +166,6 @@ class Tinter(Driver):
         if handshake.levels.withheld and not handshake.results.alarms:
             alarms["no_levels"] = "the driver answers the level query without [CanisterContents]"
         return alarms
-
-
-@contextmanager
-def _nothing_sent() -> Iterator[None]:
-    try:
-        yield
-    except (LinkDown, NotStored) as error:
-        code = "offline" if isinstance(error, LinkDown) else "store_failed"
-        raise Rejected(code, str(error)) from None
 
 
 def _command(

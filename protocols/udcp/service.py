@@ -6,25 +6,19 @@ from contextlib import suppress
 
 from protocols.contract import Folder
 from protocols.errors import BadReply, FrameError
-from protocols.service import Frame, Probe, Service
+from protocols.service import KEPT, Frame, Probe, Service, Wait, one_line, watch, whole_lines
 from protocols.udcp import wire
 from protocols.udcp.censor import HIDDEN
 from protocols.udcp.orders import label
 from protocols.udcp.settings import Settings
 from protocols.udcp.slots import BUSY
 
-Wait = Callable[[float], None]
-
 #: Seconds for the query to be taken, to be answered, and for `busy.flg` to go afterwards.
 TAKE, ANSWER, REST = 4.0, 4.0, 1.0
-LOOK_EVERY = 0.05
 #: A query would overwrite these, or cut into the exchange that they belong to.
 IN_THE_WAY = ("cmd.dat", "cmd.sig", "cmd.new", "abort.sig", "reply.sig", "result.dat", "msg.dat")
 
-#: The box keeps this much of a file. Its last line may then be half a number.
-KEPT = 2048
 CUT = "..."
-MAX_MEANING = 300
 
 _PASSWORD = re.compile(r"(SHOWSERVICEWINDOW)[^\r\n]+", re.IGNORECASE)
 _LINE = re.compile(r"[^\r\n]+")
@@ -63,10 +57,7 @@ def _ask(folder: Folder, wait: Wait) -> str | None:
 
 
 def _watch(folder: Folder, wait: Wait, seconds: float, done: Callable[[set[str]], bool]) -> None:
-    for _ in range(round(seconds / LOOK_EVERY)):
-        if done(set(folder.sizes())):
-            return
-        wait(LOOK_EVERY)
+    watch(wait, seconds, lambda: done(set(folder.sizes())))
 
 
 def _collect(folder: Folder, wait: Wait) -> str:
@@ -100,7 +91,7 @@ def _result(folder: Folder) -> wire.Result | None:
 
 def _dispenser(result: wire.Result) -> str:
     used = {n: label(n, canister) for n, canister in result.canisters.items() if canister.in_use}
-    words = _one_line(f"a colorant dispenser ({', '.join(used.values()) or 'no canisters'})")
+    words = one_line(f"a colorant dispenser ({', '.join(used.values()) or 'no canisters'})")
     if (last := max(used, default=0)) > Settings().canisters:
         words += f", which needs a higher `canisters` for points up to number {last}"
     return words
@@ -133,7 +124,7 @@ def _text(frame: Frame) -> str:
     text = wire.decode(frame.data, "latin-1")
     if len(frame.data) < KEPT:
         return text
-    return text[: max(text.rfind("\n"), text.rfind("\r")) + 1] + CUT
+    return whole_lines(text) + CUT
 
 
 def _explain(frame: Frame, _before: Frame | None) -> str:
@@ -153,7 +144,7 @@ def _explain(frame: Frame, _before: Frame | None) -> str:
             words = "abort"
         case _:
             raise FrameError("UDCP has no such file")
-    return _one_line(words + "; the rest of the file was not kept" * text.endswith(CUT))
+    return one_line(words + "; the rest of the file was not kept" * text.endswith(CUT))
 
 
 def _command(text: str) -> str:
@@ -200,11 +191,6 @@ def _about_reply(data: bytes) -> str:
         if data == wire.reply(button):
             return f"press {button}"
     raise FrameError("it names no button")
-
-
-def _one_line(words: str) -> str:
-    words = " ".join(words.split())
-    return words if len(words) <= MAX_MEANING else words[: MAX_MEANING - len(CUT)] + CUT
 
 
 SERVICE = Service(

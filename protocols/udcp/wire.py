@@ -10,6 +10,7 @@ from typing import Literal, get_args
 from msgspec import Struct
 
 from protocols.errors import FrameError
+from protocols.text import wide_encoding
 
 MAX_FILE = 1 << 20
 MAX_LINES = 20_000
@@ -41,13 +42,6 @@ CLOSE_DIALOG = -1
 UNKNOWN = "*UNK"
 LINE_END = re.compile(r"\r\n?|\n")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _NOT_UTF_8 = re.compile(r"[\udc80-\udcff]+")
 _NUMBER = re.compile(r"([-+]?\d{1,12}(?:[.,]\d{1,20})?(?:[eE]-\d{1,2})?)\s*(?:(?://|[;#]).*)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -209,11 +203,8 @@ def read_ini(data: bytes, encoding: str) -> dict[str, Section]:
 
 
 def decode(data: bytes, encoding: str) -> str:
-    for mark, marked in _MARKS:
-        if data.startswith(mark):
-            return data.decode(marked, "replace")
-    if data[:2].count(0) == 1:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    if marked := "utf-8-sig" if data.startswith(codecs.BOM_UTF8) else wide_encoding(data):
+        return data.decode(marked, "replace")
     with suppress(UnicodeDecodeError):
         return data.decode()
     if encoding.startswith("cp"):

@@ -1,7 +1,7 @@
 """Finding batch computers, and reading their frames aloud."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice, product
@@ -11,7 +11,7 @@ from protocols.contract import Link
 from protocols.declaration import LinkKind
 from protocols.errors import FrameError, LinkDown, NoReply
 from protocols.exchange import exchange
-from protocols.service import Frame, Probe, Service
+from protocols.service import Frame, Probe, Service, Wait
 from protocols.ulink import wire
 from protocols.ulink.blocks import CrcForm, CrcStart, Layout
 from protocols.ulink.records import read_delivery, read_result, read_stock
@@ -56,7 +56,7 @@ def _probes(kind: LinkKind) -> list[Probe]:
     return [Probe({"plant": str(n)}, partial(ask, str(n))) for n in range(1, codes + 1)]
 
 
-def _ask_on_tcp(plant: str, link: Link, wait: Callable[[float], None]) -> str | None:
+def _ask_on_tcp(plant: str, link: Link, wait: Wait) -> str | None:
     """An ACK names no plant. On a connection of its own, a late one is not taken for the next's."""
     link.close()
     link.receive(0)  # this connects, and a refusal ends the scan
@@ -68,7 +68,7 @@ def _ask_on_tcp(plant: str, link: Link, wait: Callable[[float], None]) -> str | 
     return _found(ack)
 
 
-def _ask_on_serial(plant: str, link: Link, wait: Callable[[float], None]) -> str | None:
+def _ask_on_serial(plant: str, link: Link, wait: Wait) -> str | None:
     """Twice, because the first ACK may be a late one of another plant."""
     _wake(plant, link, SERIAL_TIMEOUT)
     wait(SETTLE)

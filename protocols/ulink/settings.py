@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
 from typing import Annotated, Literal
-from zoneinfo import ZoneInfo
 
 from msgspec import Meta
 
@@ -12,6 +11,7 @@ from protocols.declaration import Table
 from protocols.errors import Rejected
 from protocols.ulink.blocks import CrcForm, CrcStart, Layout, Numbering
 from protocols.ulink.fields import Field
+from protocols.zones import check_zone, zone
 
 MAX_MATERIALS = 32
 MATERIAL = Field("name", (), 8)
@@ -111,7 +111,7 @@ class Settings(Table, frozen=True, kw_only=True):
         return next(named, self.tolerance)
 
     def local_time(self, now: datetime) -> datetime:
-        return now.astimezone(ZoneInfo(self.timezone) if self.timezone else None)
+        return now.astimezone(zone(self.timezone))
 
     def decode(self, data: bytes) -> str:
         """Latin-1 has a character for every byte, so nothing of a record is lost."""
@@ -135,8 +135,4 @@ def check(settings: Settings) -> Iterator[tuple[str, str]]:
             yield "materials", fault.message
         if any(same_name(name, earlier) for earlier in settings.materials[:n]):
             yield "materials", f"item {n + 1} is there twice"
-    try:
-        if settings.timezone is not None:
-            ZoneInfo(settings.timezone)
-    except (KeyError, ValueError, OSError):
-        yield "timezone", 'must be a zone that this box knows, as "America/Chicago"'
+    yield from check_zone(settings.timezone)

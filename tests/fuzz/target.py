@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from edge import payload, report
 from protocols import registry
-from protocols.service import Frame
+from protocols.service import KEPT, Frame
 
 MODULES = "wires", "folders", "faces", "people", "simulators"
 MAX_INPUT = 2048
@@ -76,5 +76,5 @@ def publishable(value):
 def explain(protocol, *frames):
     """As `trace` does, with the part of each frame that the box keeps."""
     conceal = registry.service(protocol).conceal
-    kept = [conceal(Frame(direction, data[:2048], *file)) for direction, data, *file in frames]
+    kept = [conceal(Frame(direction, data[:KEPT], *file)) for direction, data, *file in frames]
     publishable(list(report.explain(protocol, kept)))

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 
-from edge.mqtt.commands import MAX_BYTES, MAX_LEVEL, Id, read_json
+from edge.mqtt.commands import MAX_LEVEL, Id, check_size, read_json, retained
 from edge.mqtt.connection import Incoming
 from edge.mqtt.sparkplug import codec
 from edge.mqtt.sparkplug.metrics import TRIGGER, DeviceMetrics, Field
@@ -41,7 +41,7 @@ class Commands:
     def _write(self, device: str, name: str, writes: Writes, message: Incoming) -> Writes:
         command_id = writes.pop(TRIGGER, None)
         if message.retained:
-            why = Rejected("retained", "a retained command would run late; publish without retain")
+            why = retained()
             self._gate.refuse(device, str(command_id) if fits(command_id, Id) else None, name, why)
             return {}
         note = f"sparkplug/{device}/{name}"
@@ -70,8 +70,7 @@ class Commands:
 
 def _read(message: Incoming, device: DeviceMetrics) -> dict[str, Writes]:
     """One metric that is not understood spoils the whole: it may have been a limit."""
-    if len(message.payload) > MAX_BYTES:
-        raise Rejected("too_large", f"a command may have {MAX_BYTES >> 10} KiB")
+    check_size(message.payload)
     try:
         metrics = codec.decode(message.payload)
     except ValueError as error:
