@@ -54,6 +54,11 @@ class Channel(ABC):
         self._awake = False
         self._deadline = self._latest = 0.0
 
+    @property
+    def is_awake(self) -> bool:
+        """False once the link is lost."""
+        return self._awake
+
     @abstractmethod
     def wake(self) -> Talk[Status]:
         """Whatever the plant sends after its answer to this is about later requests."""

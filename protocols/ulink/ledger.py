@@ -1,6 +1,7 @@
 """What must outlive a restart: the plant's records, and what became of the tickets sent to it."""
 
 import zlib
+from contextlib import suppress
 from typing import Literal
 
 from msgspec import Struct
@@ -9,7 +10,7 @@ from protocols.contract import Host
 from protocols.errors import FrameError, NotStored
 from protocols.ulink import messages
 from protocols.ulink.records import Batch, read_delivery, read_result
-from protocols.ulink.schema import InDoubt, Unreadable
+from protocols.ulink.schema import DeliveryInDoubt, InDoubt, Unreadable
 from protocols.ulink.settings import Settings
 
 MAX_TICKETS = 200
@@ -40,6 +41,13 @@ class Books(Struct):
     starts: int = 0
 
 
+class Note(Struct, frozen=True):
+    """Deliveries are asked for too often to mark each request on disk, as is done for results."""
+
+    #: TCP: one was asked for, and its answer is not on disk.
+    delivery_asked: bool = False
+
+
 class Ledger:
     """Changes gather in memory, and stay there for as long as the store refuses them."""
 
@@ -53,6 +61,8 @@ class Ledger:
         self.results_heard = 0
         self._unstored: list[Struct] = []
         self._changed = False
+        self._note = host.recall(Note) or Note()
+        self._delivery_owed = self._note.delivery_asked
 
     @property
     def can_take_records(self) -> bool:
@@ -70,6 +80,7 @@ class Ledger:
         if self._changed or self._unstored:
             self._host.commit(self.books, *self._unstored)
             self._unstored, self._changed = [], False
+        self._jot()
 
     def save(self) -> bool:
         """Commit if the store allows, and say whether all is on disk."""
@@ -117,8 +128,24 @@ class Ledger:
         self._changed |= self.books.asked != asked
         self.books.asked = asked
 
+    def expect_delivery(self, owed: bool) -> None:
+        self._delivery_owed = owed
+        self._jot()
+
+    def _jot(self) -> None:
+        """The note stands until the answer, or the doubt about it, is on disk."""
+        note = Note(self._delivery_owed or (self._note.delivery_asked and bool(self._unstored)))
+        if note != self._note:
+            with suppress(NotStored):
+                self._host.jot(note)
+                self._note = note
+
     def stop_expecting(self) -> None:
-        """The plant has answered something later, so a result that is still owed will not come."""
+        """The plant has answered something later, so a record that is still owed will not come."""
+        if self._delivery_owed:
+            self._delivery_owed = False
+            self.add(DeliveryInDoubt())
+            self.save()
         if self.books.asked:
             self.set_asked(False)
             self.blind_spots += 1
@@ -136,6 +163,7 @@ class Ledger:
         record = self._read(header, text)
         if record is None:
             self.confirm(text)
+            self.expect_delivery(False)
             return True
         if held:
             key, mark = _key(text), zlib.crc32(text)
@@ -174,6 +202,7 @@ class Ledger:
     def _book(self, header: bytes, record: Struct) -> None:
         self.add(record)
         if header == messages.DELIVERY:
+            self._delivery_owed = False
             return
         self.set_asked(False)
         self.results_heard += 1

@@ -34,6 +34,10 @@ class InDoubt(Struct, frozen=True, kw_only=True):
     tickets: Annotated[list[str], Meta(description="Those sent and not seen batched or cancelled.")]
 
 
+class DeliveryInDoubt(Struct, frozen=True):
+    """A delivery was asked for on TCP and no answer was stored. If there was one, it is lost."""
+
+
 class Duplicate(Struct, frozen=True, kw_only=True):
     """A ticket that had to be sent again was batched, and a copy was or may be in the queue."""
 
@@ -138,6 +142,7 @@ EVENTS = (
     Event("unreadable", Unreadable),
     Event("in_doubt", InDoubt),
     Event("duplicate", Duplicate),
+    Event("delivery_in_doubt", DeliveryInDoubt),
 )
 
 COMMANDS = (

@@ -68,6 +68,7 @@ class Session:
             "the plant does not tell its deliveries; if it keeps none, set delivery_interval = 0",
             10,
         )
+        self._tells_deliveries = False
         self._clock = Chore("clock_not_set", "the plant does not take the time of day", 30)
         #: That of the plant's zone when its clock was last set.
         self._utc_offset: timedelta | None = None
@@ -179,7 +180,11 @@ class Session:
             self._results.missed(self._now())
 
     def _fetch_delivery(self) -> Talk[None]:
+        self.ledger.expect_delivery(not self.serial)
         answer = yield from self._ask(messages.NEXT_DELIVERY)
+        self._tells_deliveries |= answer is not None
+        if answer or (self._channel.is_awake and not self._tells_deliveries):
+            self.ledger.expect_delivery(False)  # silence is how some plants say that they keep none
         if not (answer and answer.ok):
             self._deliveries.missed(self._now())
             return

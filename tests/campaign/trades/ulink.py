@@ -1,6 +1,6 @@
 """Concrete: batch plants on TCP and on serial, with tickets, loads of their own and deliveries."""
 
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
 from itertools import count
 
@@ -24,6 +24,7 @@ class Plant(Trade):
     protocol = "ulink"
     #: It comes if a cancellation goes unanswered. A ticket that was queued twice shows in `runs`.
     warnings = ("duplicate",)
+    forbidden = (*Trade.forbidden, "delivery_in_doubt")
 
     def __init__(self, name, random, link):
         super().__init__(name, random, link, SETTINGS)
@@ -94,13 +95,13 @@ class Handover:
 class TcpPlant(Plant):
     """A record leaves the plant as it is sent, so the last one on a connection can be lost."""
 
-    forbidden, warnings = ("unreadable",), ("duplicate", "in_doubt")
+    forbidden, warnings = ("unreadable",), ("duplicate", "in_doubt", "delivery_in_doubt")
 
     def __init__(self, name, random, link):
         super().__init__(name, random, link)
         self.simulator.fault = self._watch
         self._handovers = {}
-        self._doubts_used = 0
+        self._doubts_used = Counter()
 
     def _watch(self, _frame, deliver):
         plant, connection, full = self._plant, self.end.connection, self.bridge.disk_full
@@ -120,9 +121,8 @@ class TcpPlant(Plant):
         if last is None or (last.outlived and not last.disk_full):
             return None
         when = "in memory on a full disk" if last.outlived else "between request and commit"
-        if kind == "delivery":
-            return f"delivery lost {when}, unreported"
-        self._doubts_used += 1
-        if self._doubts_used <= sum(event["type"] == "in_doubt" for event in events):
-            return f"result lost {when}, reported as in_doubt"
+        doubt = "delivery_in_doubt" if kind == "delivery" else "in_doubt"
+        self._doubts_used[doubt] += 1
+        if self._doubts_used[doubt] <= sum(event["type"] == doubt for event in events):
+            return f"{kind} lost {when}, reported as {doubt}"
         return None
