@@ -13,10 +13,11 @@ from edge.cli.status import running_bridge
 from edge.config.text import ConfigError, read_text
 from edge.validation import show, suggest
 from protocols import registry
-from protocols.service import Direction, Frame
+from protocols.service import KEPT, Direction, Frame
 
 FOLLOW_EVERY = 0.25
 MAX_SAVED = 16 << 20
+MAX_FRAME = 4 * KEPT  # concealing a secret may have made it longer
 
 
 class Saved(msgspec.Struct):
@@ -74,6 +75,8 @@ def _read(number: int, line: str) -> tuple[Saved, Frame]:
     try:
         saved = msgspec.json.decode(line, type=Saved)
         frame = Frame(saved.direction, bytes.fromhex(saved.hex), saved.file)
+        if len(frame.data) > MAX_FRAME:
+            raise ValueError(f"its frame has more than {MAX_FRAME} bytes")
     except (ValueError, RecursionError) as error:
         raise ConfigError(
             f"line {number} is not from `plantbridge trace --save`: {error}"

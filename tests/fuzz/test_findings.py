@@ -1,7 +1,11 @@
 """What the fuzzer has found. At these sizes a slow parser would outlast the suite's timeout."""
 
-import pytest
+import json
 
+import pytest
+from click.testing import CliRunner
+
+from edge.cli.trace import decode
 from edge.config.text import MAX_BYTES, read_text
 from protocols.euromap63 import importer
 
@@ -14,3 +18,10 @@ def test_a_file_of_carriage_returns_is_read(tmp_path):
 @pytest.mark.parametrize(("end", "recognized"), [("", False), (" [Machines]", True)])
 def test_a_machine_ini_of_blank_lines_is_looked_through(end, recognized):
     assert importer.recognizes("\n" * MAX_BYTES + end) is recognized
+
+
+def test_a_saved_frame_longer_than_any_that_is_kept_is_refused(tmp_path):
+    line = {"protocol": "ulink", "direction": "received", "hex": "16013102" + "20" * 32768 + "03"}
+    (path := tmp_path / "trace").write_text(json.dumps(line))
+    ran = CliRunner().invoke(decode, [str(path)])
+    assert (ran.exit_code, "more than 8192 bytes" in ran.output) == (2, True)
