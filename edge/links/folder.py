@@ -58,8 +58,8 @@ class FolderLink:
         with self._reach(), suppress(FileNotFoundError, NotADirectoryError):
             file = os.open(self._find(name), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
             try:
-                if stat.S_ISREG(os.fstat(file).st_mode):
-                    return os.pread(file, limit, offset)
+                if stat.S_ISREG((found := os.fstat(file)).st_mode):
+                    return _read(file, offset, limit, found.st_size)
             finally:
                 os.close(file)
         return self._missing()
@@ -133,6 +133,14 @@ class FolderLink:
             if self._mount and not mounts.is_mounted(self._mount.resolve()):
                 raise LinkDown(f"the share is not mounted at {self._mount}")
             self._checked = device
+
+
+def _read(file: int, offset: int, limit: int, size: int) -> bytes:
+    """A buffer of `limit` bytes for each small file would riddle the heap with holes."""
+    enough = min(max(size - offset, 0) + 1, limit)
+    data = os.pread(file, enough, offset)
+    # A share may give an old size, and half a result must not pass for a whole one.
+    return os.pread(file, limit, offset) if len(data) == enough < limit else data
 
 
 def _entries(folder: Path) -> list[os.DirEntry[str]]:

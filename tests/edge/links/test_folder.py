@@ -196,3 +196,15 @@ def test_a_folder_with_too_many_files_is_refused(link, share, monkeypatch):
     (share / "c").touch()
     with pytest.raises(LinkDown, match="more than 2 files"):
         link.sizes()
+
+
+def test_a_file_that_is_longer_than_its_share_says_is_read_whole(link, share, monkeypatch):
+    (share / "a.dat").write_bytes(b"old")
+    old = (share / "a.dat").stat()
+    (share / "a.dat").write_bytes(b"new and longer")
+    monkeypatch.setattr(folder_module.os, "fstat", lambda _: old)
+    assert [link.read("a.dat", *span) for span in ((0, 99), (8, 99), (0, 4))] == [
+        b"new and longer",
+        b"longer",
+        b"new ",
+    ]
