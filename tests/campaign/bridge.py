@@ -65,6 +65,10 @@ class Bridge:
     def alive(self):
         return self._process.is_alive()
 
+    @property
+    def pid(self):
+        return self._process.pid
+
     def kill(self):
         self._process.kill()
         self.kills += self._ended(-signal.SIGKILL)

@@ -47,7 +47,8 @@ class Campaign(ExitStack):
     def _random(self, purpose):
         return Random(f"{self._seed}/{purpose}")
 
-    def set_up(self, protocols, sabotage):
+    def set_up(self, protocols, sabotage=None, tables="", haste=1):
+        """`tables` is more TOML for the config."""
         folder, enter = self._folder, self.enter_context
         broker = enter(Broker(folder))
         uplink = enter(Uplink(broker.port))
@@ -57,7 +58,8 @@ class Campaign(ExitStack):
         config.write_text(
             '[bridge]\nname = "campaign"\nstate_dir = "state"\n'
             f'[mqtt]\nurl = "mqtt://127.0.0.1:{uplink.port}"\n'
-            + "".join(trade.config for trade in self._trades)
+            + "".join(f"{t.config}modbus_unit = {n}\n" for n, t in enumerate(self._trades, 1))
+            + tables
         )
         self.bridge = Bridge(config, self._random("bridge"), sabotage)
         self.faults = [
@@ -73,7 +75,7 @@ class Campaign(ExitStack):
             trade.end = enter(end(line, trade.simulator, self._random(f"noise/{line.name}")))
             self.faults += trade.end.faults(self.bridge)
             self._places += [line.name] * (len(self.faults) - len(self._places))
-        self._floor = enter(Floor(self._trades, self.plant_system))
+        self._floor = enter(Floor(self._trades, self.plant_system, haste))
         enter(self.bridge).start()
         until(self._in_contact, "first contact", PATIENCE)
         for trade in self._trades:

@@ -7,7 +7,9 @@ TICK = 0.03
 
 
 class Floor:
-    def __init__(self, trades, plant_system):
+    def __init__(self, trades, plant_system, haste=1):
+        """With `haste`, people wait so many times less between their moves."""
+        self._haste = haste
         self._trades, self._plant_system = trades, plant_system
         #: Each script, with its trade and the time of its next move.
         self._scripts = {}
@@ -46,5 +48,5 @@ class Floor:
                     if wait is None:
                         del self._scripts[script]
                     else:
-                        self._scripts[script] = trade, now + wait
+                        self._scripts[script] = trade, now + wait / self._haste
             self._plant_system.repeat()

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.campaign import soak
 from tests.campaign.audit import audit
 from tests.campaign.plant_system import Order
 from tests.campaign.schedule import schedule
@@ -73,3 +74,9 @@ def test_a_schedule_follows_from_its_seed_and_ends_in_calm(kills):
         switches = [step.on for step in steps if step.fault == fault]
         assert switches == [True, False] * max(len(switches) // 2, 1)
     assert steps[-1].fault is None
+
+
+@pytest.mark.parametrize("leaking", soak.FLAT)
+def test_the_soak_tells_a_leak_from_a_warm_up(leaking):
+    samples = [{name: min(n, 5) for name in soak.FLAT} | {leaking: n / 20} for n in range(60)]
+    assert [name for name, *_, flat in soak.growth(samples) if not flat] == [leaking]
