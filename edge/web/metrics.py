@@ -33,7 +33,7 @@ def _families(status: Mapping[str, Any]) -> Iterator[tuple[str, str, Iterable[Sa
         ("outbox_drops_total", "Results dropped from a full outbox.", outbox["drops"]),
     ):
         yield name, doc, [({}, value)]
-    connections = (({"face": face}, up) for face, up in status["connected"].items())
+    connections = (({"face": face}, on) for face, on in status["connected"].items())
     yield "broker_connected", "Whether the connection is up.", connections
     alarms = [({"device": "", "code": code}, 1) for code in status["alarms"]]
     alarms += [({"device": d["name"], "code": code}, 1) for d in devices for code in d["alarms"]]
@@ -45,7 +45,8 @@ def _families(status: Mapping[str, Any]) -> Iterator[tuple[str, str, Iterable[Sa
     ):
         yield name, doc, [({"line": line["name"]}, line[key]) for line in status["lines"]]
     good = [d for d in devices if d["quality"] == "good"]
-    yield "device_up", "Whether it is good.", [({"device": d["name"]}, d in good) for d in devices]
+    up = [({"device": d["name"]}, d["quality"] == "good") for d in devices]
+    yield "device_up", "Whether it is good.", up
     yield (
         "device_events_total",
         "Its last seq.",
