@@ -28,7 +28,8 @@ class Gate:
     def recover(self) -> None:
         """End the commands that the last run left open, unless their driver goes on with them."""
         for ref, stage, _ in self._store.journal.unfinished():
-            if stage == "queued":
+            # A power cut may have taken the mark that a stop had begun.
+            if stage == "queued" and not self._is_stop(ref):
                 self._results.post(ref, Rejected("restart", "the bridge restarted before it began"))
             else:
                 self._orphan(ref)
@@ -100,6 +101,11 @@ class Gate:
         if device is None or str(ref.id) not in device.driver.open_commands():
             self._results.post(ref, Unknown("restart", "the bridge restarted while it ran"))
 
+    def _is_stop(self, ref: CommandRef) -> bool:
+        device = self._devices.get(ref.device)
+        commands = device.config.declaration.commands if device else ()
+        return any(c.name == ref.command and c.kind == "stop" for c in commands)
+
     def _is_new(self, ref: CommandRef) -> bool:
         if ref.device not in self._devices:
             text = f"there is no device {show(ref.device)}{suggest(ref.device, self._devices)}"
@@ -108,8 +114,7 @@ class Gate:
         try:
             return not self._results.repeat(ref)
         except NotStored as error:
-            commands = self._devices[ref.device].config.declaration.commands
-            if any(c.name == ref.command and c.kind == "stop" for c in commands):
+            if self._is_stop(ref):
                 return True
             self._results.turn_away(*ref, Unknown("store_failed", f"it may be a repeat: {error}"))
             return False

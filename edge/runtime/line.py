@@ -163,7 +163,8 @@ class Line:
         if job.command.kind == "start" and self._store.outbox.full:
             raise Rejected("outbox_full", "the outbox is full, so no new work is started")
         try:
-            with self._store.transaction() as tx:
+            # A stop waits for no flush, which can take an SD card half a second.
+            with self._store.transaction(durable=not job.is_stop) as tx:
                 self._store.journal.write(tx, job.ref, "started")
         except NotStored as error:
             if not job.is_stop:

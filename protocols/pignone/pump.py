@@ -4,10 +4,13 @@ Any step may be cut short by a line error, a stop or a power cut. So what must n
 committed before the head is told, and what is due stays due until it has been done.
 """
 
+from contextlib import suppress
+
+from msgspec import Struct
 from msgspec.structs import replace
 
 from protocols.contract import Host
-from protocols.errors import BadReply, ContactLost, Failed, NoReply
+from protocols.errors import BadReply, ContactLost, Failed, NoReply, NotStored
 from protocols.keeper import Keeper
 from protocols.pignone import ledger, wire
 from protocols.pignone.head import ATTEMPTS, Head
@@ -25,6 +28,11 @@ AUDIT_SHARE = 1 / 40  # of the line's time, at most
 TOTALS_RETRY = 600.0  # for firmware that has never answered
 
 
+class Note(Struct, frozen=True):
+    #: A stop is held that may not be on disk yet.
+    stopped: bool = False
+
+
 class Pump(Keeper[Checkpoint]):
     def __init__(self, settings: Settings, head: Head, host: Host) -> None:
         self._settings = settings
@@ -32,6 +40,8 @@ class Pump(Keeper[Checkpoint]):
         self._now = host.clock.monotonic
         self.seen = Readings()
         super().__init__(host, Checkpoint(basis=self._basis()))
+        self._noted = (host.recall(Note) or Note()).stopped
+        self.defer(stopped=self.books.stopped or self._noted)
         #: The head acknowledged an enable, and has not started the motor yet.
         self.starting = False
         #: The nozzle has been out since something ended, so nobody is asking for fuel.
@@ -51,6 +61,13 @@ class Pump(Keeper[Checkpoint]):
 
     def _basis(self) -> tuple[int, int]:
         return self._settings.address, self._settings.total_volume_decimals
+
+    def commit(self, books: Checkpoint, *records: Struct) -> None:
+        super().commit(books, *records)
+        if self._noted:
+            with suppress(NotStored):
+                self._host.jot(Note())
+                self._noted = False
 
     def set_paused(self, paused: bool) -> None:
         if self.books.delivery:
@@ -123,15 +140,30 @@ class Pump(Keeper[Checkpoint]):
             self.note(stopped=True)
 
     def latch_stop(self) -> None:
-        self.note(stopped=True)
+        """In a note for now, so that the block does not wait for the disk. `block` commits it."""
         self._block_owed = self.left_out = True
+        if self.books.model:  # without a checkpoint no note is kept
+            with suppress(NotStored):
+                self._host.jot(Note(stopped=True))
+                self._noted = True
+                self.defer(stopped=True)
+        self.note(stopped=True)
 
     def block(self) -> bool:
         """Send the block. True if the head's status then bears it out."""
-        if self._head.order(Order.BLOCK):
-            self._block_owed = False
+        try:
+            if self._head.order(Order.BLOCK):
+                self._block_owed = False
+        except Failed:
+            self._store_stop()
+            raise
+        self._store_stop()
         self._take(self._head.status(engaged=True))
         return not self._needs_block()
+
+    def _store_stop(self) -> None:
+        with suppress(NotStored):  # `observe` tries again
+            self.commit(self.books)
 
     def _needs_block(self) -> bool:
         status = self.seen.status

@@ -215,3 +215,16 @@ def test_shutdown_rejects_what_waits_and_what_comes(plant):
     plant.bridge.stop()
     plant.submit("late")
     assert [code for _, _, code in plant.outcomes()] == ["shutdown", "shutdown"]
+
+
+def test_a_stop_waits_for_no_flush_and_so_is_unknown_after_a_restart(plant):
+    statements = []
+    plant.store._db.set_trace_callback(statements.append)
+    plant.a.driver.during_command = lambda: statements.append("RUN")
+    plant.submit("first", "halt")
+    plant.line.turn()
+    before = statements[: statements.index("RUN")]
+    assert before.count("COMMIT") == before.count("PRAGMA synchronous = NORMAL") == 2
+    plant.submit("second", "halt")
+    plant.restart()
+    assert plant.outcomes() == [("first", "done", None), ("second", "unknown", "restart")]

@@ -186,3 +186,28 @@ def test_a_kill_at_any_step_after_the_stop_is_stored_still_stops():
         s.poll()
         assert s.head.blocked, step
     assert step > 6
+
+
+def test_the_block_waits_for_no_commit_and_the_stop_is_then_on_disk():
+    s = Station()
+    before, at_first_byte = s.host.commits, []
+    s.forecourt.fault = lambda _, deliver: at_first_byte.append(s.host.commits) or deliver()
+    assert s.command("stop").status == "done"
+    assert (at_first_byte[0], s.host.commits) == (before, before + 1)
+
+
+@pytest.mark.parametrize("silent", [False, True])
+def test_a_stop_outlives_a_power_cut_and_an_unblock_outlives_a_kill(silent):
+    s = Station()
+    s.link.loss = float(silent)
+    s.command("stop")
+    s.host.cut_power()
+    s.link.loss, s.head.blocked = 0.0, False
+    s.restart()
+    s.poll()
+    assert s.head.blocked
+    s.command("stop")
+    assert s.command("unblock").status == "done"
+    s.restart()
+    s.poll()
+    assert not s.head.blocked
