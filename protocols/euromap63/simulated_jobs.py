@@ -53,7 +53,7 @@ class Jobs:
         for number, words in enumerate(rest, 2):
             try:
                 command = self._parse(words)
-                if number > 2 and command.verb != "SET":
+                if command.verb == "JOB" or (number > 2 and command.verb != "SET"):
                     raise JobError(23, "Unsupported command")
                 self.executed.append(command)
                 self._admit(
