@@ -7,12 +7,12 @@ import termios
 from collections.abc import Callable
 from contextlib import suppress
 
-MAX_DISCARD = 64  # reads; a peer that babbles on is not waited for
+MAX_DISCARD = 16  # reads; a peer that babbles on is not waited for
 RESET = struct.pack("ii", 1, 0)  # linger for no time
 
 
-def discard_unread(receive: Callable[[float], bytes]) -> None:
-    for _ in range(MAX_DISCARD):
+def discard_unread(receive: Callable[[float], bytes], most: int = MAX_DISCARD) -> None:
+    for _ in range(most):
         if not receive(0):
             break
 

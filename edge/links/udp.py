@@ -15,6 +15,7 @@ from edge.links.stale import discard_unread
 from protocols.errors import LinkDown
 
 MAX_DATAGRAM = 4096
+MAX_DISCARD = 64
 LOOK_UP_AFTER = 10.0  # seconds of silence; a peer that answers needs no name server
 
 
@@ -53,7 +54,7 @@ class UdpLink:
         return b""
 
     def discard(self) -> None:
-        discard_unread(self.receive)
+        discard_unread(self.receive, MAX_DISCARD)
 
     def close(self) -> None:
         if self._socket:
