@@ -31,9 +31,10 @@ class Keeper(Generic[S]):
 
     def note(self, **changes: Any) -> None:
         """For what is true whether or not the store works. The next commit takes it along."""
-        with suppress(NotStored):
-            self.save(**changes)
-        self.defer(**changes)
+        if (books := replace(self.books, **changes)) != self.books:
+            with suppress(NotStored):
+                self.commit(books)
+            self.books = books
 
     def defer(self, **changes: Any) -> None:
         """For what the next run can work out again, and so may wait for the next commit."""

@@ -72,9 +72,10 @@ class Live:
         if file.data is not None and file.age > station.settings.status_interval + 1:
             file.clear()  # so that a status with the very same content is seen to be new
             self._taken = None
-        if not file.is_new or self._parsed == (file.data, file.changed_at, file.is_settled):
+        version = file.data, file.changed_at, file.is_settled
+        if not file.is_new or version == self._parsed:
             return False
-        self._parsed = file.data, file.changed_at, file.is_settled
+        self._parsed = version
         rows = file.rows(Cutter(station.encoding, self.columns or asked))
         row = next((row for row in reversed(rows) if row.kind == "data"), None)
         if row is None or row.cells == self._taken:
