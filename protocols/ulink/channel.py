@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from protocols.contract import Clock, Link
 from protocols.errors import BadReply, ContactLost, LinkDown, NoReply
+from protocols.exchange import expect
 from protocols.ulink import messages, wire
 from protocols.ulink.blocks import Block, Layout
 from protocols.ulink.ledger import Ledger
@@ -138,6 +139,7 @@ class Channel(ABC):
             if not self._deadline:
                 return None
             yield
+            expect(self._link, wire.worth_waiting_for(self._heard))
             left = self._deadline - self._clock.monotonic()
             under_way = self._receive(min(max(left, 0), LISTEN)) and self._amid_frame()
             now = self._clock.monotonic()

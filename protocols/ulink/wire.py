@@ -11,6 +11,7 @@ from protocols.errors import FrameError
 from protocols.ulink.blocks import Block, Layout
 
 MAX_FRAME = 65536  # more than the longest ticket, with every raw field
+STRIDE = 16  # bytes of a block that are read at a time
 
 _TCP_START = re.compile(rb"[\x02\x05\x06\x15\x1b]")
 _SERIAL_START = re.compile(rb"(?<=\x16)[\x01\x05\x06\x15\x1b]")
@@ -80,6 +81,14 @@ def find(data: bytes, layout: Layout | None) -> tuple[int, Frame | None, bytes]:
             return at, Damaged(rest[1:MAX_FRAME]), rest[MAX_FRAME:]
         return at, None, b"\x16" + rest
     return len(data), None, b"\x16" if data.endswith(b"\x16") else b""
+
+
+def worth_waiting_for(kept: bytes) -> int:
+    """How many more bytes to let come on serial, after those that `scan` left.
+
+    A block does not tell its length, so its end is seen up to a stride late.
+    """
+    return STRIDE if kept.startswith(b"\x16\x01") else 4 - len(kept) if kept else 0
 
 
 def unfinished(kept: bytes) -> bytes:

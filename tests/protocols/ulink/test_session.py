@@ -35,6 +35,24 @@ def test_records_come_in_order(works):
     assert (works.batched(), len(works.events("delivery"))) == (["1", "2", "3"], 3)
 
 
+def test_a_serial_answer_is_not_read_byte_by_byte(serial):
+    link, reads, receive = serial.link, [], serial.link.receive
+
+    def all_that_has_come(timeout):
+        data = receive(timeout)
+        while more := receive(0):
+            data += more
+        reads.extend([len(data)] if data else [])
+        return data
+
+    link.bytewise, link.receive = True, all_that_has_come
+    link.expect = lambda count: serial.clock.advance(count * link.byte_time)
+    serial.load(1)
+    serial.run(1)
+    assert serial.batched() == ["1"]
+    assert sum(reads) > 5 * len(reads)
+
+
 @pytest.mark.parametrize(
     ("state", "activity", "alarms"),
     [("I", "running", []), ("N", "attention", ["not_ready"]), ("Z", "idle", [])],
