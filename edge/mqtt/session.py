@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 REFRESH = 60.0
 STATUS_EVERY = 1.0  # at most, and only if it has changed
 HISTORY_EVERY = 2.0  # likewise
+HISTORIES_AT_ONCE = 8  # between two looks for a stop
 FAREWELL = 2.0
 NOBODY_LISTENS = (
     "nobody listens: the broker had no subscriber for the last event. Subscribe at QoS 1 with a "
@@ -83,6 +84,8 @@ class JsonSession:
         self._status_due = self._history_due = 0.0
         #: What the last `history` documents were made from.
         self._histories_of: object = None
+        #: Devices whose `history` is yet to be made from that.
+        self._unreviewed: deque[str] = deque()
         self._refresh_due = monotonic() + REFRESH
         connection.watch_taken(self._note_audience)
         # First, so that whoever sees `online` can send a command.
@@ -100,7 +103,8 @@ class JsonSession:
     def turn(self, wake: int) -> None:
         self._speak()
         if (wait := self._drain.wait) is None:
-            wait = TICK if self._replays.busy else max(self._status_due - monotonic(), TICK)
+            busy = self._replays.busy or self._unreviewed
+            wait = TICK if busy else max(self._status_due - monotonic(), TICK)
         self._hear(self._connection.pump(wait, wake))
 
     def end(self) -> None:
@@ -110,7 +114,8 @@ class JsonSession:
             self._hear(connection.pump(0.01))
         self.free_taken()
         with suppress(NotStored):
-            self._send_histories()
+            self._review_histories()
+            self._send_histories(len(self._unreviewed))
         self._send_status(online=False)
         while not connection.settled and monotonic() < deadline + 1:
             connection.pump(0.1)
@@ -149,9 +154,12 @@ class JsonSession:
         if self._introductions:
             return False
         with suppress(NotStored):  # the status tells of it; state and stops must go on
-            if now >= self._history_due and (connection.writable or not self._history_due):
+            first = not self._history_due  # then they all go ahead of any event
+            if first or (now >= self._history_due and not self._unreviewed):
                 self._history_due = now + HISTORY_EVERY
-                self._send_histories()
+                self._review_histories()
+            if first or connection.writable:
+                self._send_histories(len(self._unreviewed) if first else HISTORIES_AT_ONCE)
         with suppress(NotStored):
             if now >= self._status_due:
                 self._send_states()
@@ -205,16 +213,17 @@ class JsonSession:
         if self._is_news("status", status):
             self._retain("status", status)
 
-    def _send_histories(self) -> None:
+    def _review_histories(self) -> None:
         outbox = self._bridge.store.outbox
         basis = outbox.log.head, outbox.aside.alarm, self._devices
-        if basis == self._histories_of:
-            return
-        for name in self._devices:
-            history = documents.history(self._bridge.store, name)
-            if self._is_news(route := f"{name}/history", history):
+        if basis != self._histories_of:
+            self._histories_of, self._unreviewed = basis, deque(self._devices)
+
+    def _send_histories(self, most: int) -> None:
+        for _ in range(min(most, len(self._unreviewed))):
+            history = documents.history(self._bridge.store, self._unreviewed[0])
+            if self._is_news(route := f"{self._unreviewed.popleft()}/history", history):
                 self._show(route, history)
-        self._histories_of = basis
 
     def _is_news(self, route: str, document: bytes) -> bool:
         before, self._said[route] = self._said.get(route), document

@@ -1,10 +1,12 @@
 """The pace, what may pass a backlog, `history` and `replay`."""
 
 import json
+from itertools import pairwise
 
 import pytest
 
-from edge.mqtt import replay
+from edge.mqtt import documents, replay, session
+from edge.mqtt.connection import Connection
 from edge.mqtt.pace import Pace
 from tests.edge.mqtt.rig import DIALECTS, ROOT
 
@@ -86,6 +88,20 @@ def test_history_comes_before_any_event_never_runs_ahead_and_rests(rig):
     said = len(rig.broker.taken)
     rig.wait(20)
     assert len(rig.broker.taken) == said
+
+
+def test_the_broker_is_heard_between_the_histories_of_many_devices(rig, monkeypatch):
+    steps, pump, history = [], Connection.pump, documents.history
+    monkeypatch.setattr(session, "HISTORIES_AT_ONCE", 1)
+    monkeypatch.setattr(Connection, "pump", lambda *a: steps.append("hear") or pump(*a))
+    monkeypatch.setattr(documents, "history", lambda *a: steps.append(a[1]) or history(*a))
+    rig.configure().up().until(lambda: rig.documents("b/history"))
+    assert ("a", "b") in pairwise(steps)  # at the start they all go ahead of any event
+    steps.clear()
+    for device in "ab":
+        rig.record(device=device)
+    rig.until(lambda: all(rig.documents(f"{name}/history")[-1]["sent_seq"] for name in "ab"))
+    assert ("a", "b") not in pairwise(steps)
 
 
 def ask(rig, command_id="r", **args):
