@@ -149,5 +149,5 @@ def measure(site):
                 f"{count:,} after {replays} replays (the bare client got {bare_count:,})",
                 exact,
             )
-            figure = f"{ours / bare:.2f} ({ours:.0f} / {bare:.0f} a second), in {peak:.0f} MB"
-            yield "rate, to the bare client", figure, None
+            figure = f"{ours:.0f} in {peak:.0f} MB (the bare client: {bare:.0f})"
+            yield "records a second", figure, None

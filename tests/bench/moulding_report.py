@@ -43,7 +43,9 @@ def idle_cost(pid):
 
 
 def measure(site):
-    site.configure(EQUIPMENT, bridge="outbox_mb = 1000")
+    bridge, mqtt = "outbox_mb = 1000", "catch_up_rate = 0"  # paced, the rows would take an hour
+    yield "settings that are not the default", f"{bridge}, {mqtt}", None
+    site.configure(EQUIPMENT, bridge=bridge, mqtt=mqtt)
     site.rig(SimulatedMachine())
     scada = site.up()
     scada.wait_state("press")
