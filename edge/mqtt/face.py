@@ -9,7 +9,8 @@ import os
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from time import monotonic
+from functools import partial
+from time import monotonic, sleep
 from typing import Protocol
 
 from edge.config import Broker
@@ -25,6 +26,8 @@ log = logging.getLogger(__name__)
 
 FIRST_RETRY = 0.25
 MAX_RETRY = 3.0
+#: Linux wakes a broker on this box on the sender's core, where it would wait for the line's turn.
+MAKE_WAY = 0.00005
 UNSTEADY_AFTER = 3  # short connections in a row
 #: Alarms of the connection. Each code is the name of the dialect, `_` and one of these.
 FAULTS = ("offline", "stalled", "unsteady")
@@ -99,18 +102,20 @@ class MqttFace:
 
     def _note_change(self, device: Device) -> None:
         if session := self._session:
-            self._tell(session.note_change, device.name)
+            self._tell(partial(session.note_change, device.name))
 
     def _note_letters(self) -> None:
         if session := self._session:
-            self._tell(session.note_letters)
+            self._tell(session.note_letters, MAKE_WAY)
 
-    def _tell(self, note: Callable[..., bool], *news: str) -> None:
+    def _tell(self, note: Callable[[], bool], pause: float = 0.0) -> None:
         """A bug here must not reach the driver, which would take its commit for failed."""
 
         def tell() -> None:
-            if not note(*news):
+            if not note():
                 self._ring()
+            elif pause:
+                sleep(pause)
 
         contain(self._dialect.name, tell)
 

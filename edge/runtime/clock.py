@@ -5,14 +5,16 @@ import time
 from datetime import UTC, datetime
 
 TIME_ERROR = 5  # adjtimex(2): no time service disciplines the clock
-TIMEX_SIZE = 256  # at least `struct timex`; all zero asks and sets nothing
+TIMEX_SIZE = 256  # at least `struct timex`. Its `modes` stays zero, so the call sets nothing
 
 
 class SystemClock:
     monotonic = staticmethod(time.monotonic)
 
     def __init__(self) -> None:
-        self._adjtimex = getattr(ctypes.CDLL(None), "adjtimex", None)
+        # `PyDLL` keeps Python's lock during the call, so all threads can share one buffer.
+        self._adjtimex = getattr(ctypes.PyDLL(None), "adjtimex", None)
+        self._timex = ctypes.create_string_buffer(TIMEX_SIZE)
 
     def now(self) -> datetime:
         return datetime.now(UTC)
@@ -20,5 +22,5 @@ class SystemClock:
     def synced(self) -> bool:
         if self._adjtimex is None:
             return False
-        state: int = self._adjtimex(ctypes.create_string_buffer(TIMEX_SIZE))
+        state: int = self._adjtimex(self._timex)
         return 0 <= state < TIME_ERROR

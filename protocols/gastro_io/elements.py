@@ -93,7 +93,7 @@ def write(item: Item) -> str:
 
 def _item(code: str, rest: str, waiter: int | None, table: int | None) -> Item:
     kind, by, most = ITEMS[code]
-    arguments = [argument.strip(BLANKS) for argument in re.split("[:,]", rest)]
+    arguments = [argument.strip(BLANKS) for argument in rest.replace(",", ":").split(":")]
     if any(arguments[most:]):  # perhaps a decimal comma, which must not be read as two numbers
         raise ValueError(f"{code} takes at most {most} arguments")
     first, quantity, price = [*arguments, "", ""][:3]
