@@ -12,6 +12,7 @@ import tempfile
 import time
 from contextlib import closing
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from statistics import median
 
@@ -45,10 +46,13 @@ def fill_journal(store):
     """With copies of its own rows. It grows by design until it has all the ids that it keeps."""
     with closing(sqlite3.connect(store)) as db, db:
         rows = db.execute("SELECT * FROM journal WHERE stage = 'done'").fetchall()
-        copies = (rows[n % len(rows)] for n in range(REMEMBERED["done"]))
+        stages = [stage for stage, kept in REMEMBERED.items() for _ in range(kept)]
         db.executemany(
             "INSERT INTO journal VALUES (?, ?, ?, ?, ?, ?, ?)",
-            ((n - REMEMBERED["done"], r[1], f"o{n}", *r[3:]) for n, r in enumerate(copies)),
+            (
+                (n - len(stages), row[1], f"o{n}", *row[3:5], stage, row[6])
+                for n, (stage, row) in enumerate(zip(stages, cycle(rows)))
+            ),
         )
 
 
