@@ -43,14 +43,17 @@ FLAT = {"memory, MB": 0.5, "threads": 0, "descriptors": 1, "store, MB": 0.5}
 
 
 def fill_journal(store):
-    """With copies of its own rows. It grows by design until it has all the ids that it keeps."""
+    """With copies of its own rows. It grows by design until it has all the ids that it keeps.
+
+    Their ids sort by age, or pruning would only thin out the index's pages and free none.
+    """
     with closing(sqlite3.connect(store)) as db, db:
         rows = db.execute("SELECT * FROM journal WHERE stage = 'done'").fetchall()
         stages = [stage for stage, kept in REMEMBERED.items() for _ in range(kept)]
         db.executemany(
             "INSERT INTO journal VALUES (?, ?, ?, ?, ?, ?, ?)",
             (
-                (n - len(stages), row[1], f"o{n}", *row[3:5], stage, row[6])
+                (n - len(stages), row[1], f"o{n:06}", *row[3:5], stage, row[6])
                 for n, (stage, row) in enumerate(zip(stages, cycle(rows)))
             ),
         )
