@@ -5,6 +5,8 @@ and the broker is killed now and then. Status 1 means that something grew or a p
 """
 
 import http.client
+import os
+import re
 import socket
 import sqlite3
 import sys
@@ -26,6 +28,7 @@ from tests.campaign.report import Report
 from tests.edge.modbus.master import transact
 from tests.system.peers import free_port, listening, until
 
+UNIT = Path(__file__).parents[2] / "systemd" / "plantbridge.service"
 HASTE = 20
 QUICK_TAPS = "always_hold = false\npoll_interval = 0.05\nmax_delay = 0.1"
 #: Full within the first sixth, so that pruning is what keeps the store flat.
@@ -134,6 +137,7 @@ def soak(folder, seconds):
 @click.command()
 @click.option("--minutes", type=click.FloatRange(1), default=30, show_default=True)
 def main(minutes):
+    os.environ.update(re.findall(r"^Environment=(\w+)=(.*)", UNIT.read_text(), re.MULTILINE))
     with tempfile.TemporaryDirectory(prefix="soak-") as folder:
         samples, report = soak(Path(folder), 60 * minutes)
     click.echo(f"{report}\n")
