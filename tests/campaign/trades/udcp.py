@@ -83,6 +83,7 @@ class Tinter(Trade):
         #: Microlitres by canister, of all that anybody asked for.
         self._wanted = []
         self._formulas = {}
+        self._halted = []
 
     def people(self):
         return [self._counter(), self._passers_by()]
@@ -107,6 +108,7 @@ class Tinter(Trade):
         if self.random.random() < 0.6:
             while not (formula.finals or formula.mark in self.simulator.begun):
                 yield 0.01
+        self._halted.append(formula)
         yield from self.stop("abort")
 
     def _passers_by(self):
@@ -134,12 +136,15 @@ class Tinter(Trade):
         return [dosed[RED] for dosed in self._machine.dosed if RED in dosed]
 
     def misdeeds(self):
-        """An aborted job may stop after its first stroke. Nothing else may raise a doubt."""
+        """An aborted job may stop after its first stroke. Only an abort may raise a doubt."""
         aborted = self.simulator.aborted
         wanted = set(map(_in_order, self._wanted))
         wanted |= {(stroke,) for whole in wanted for stroke in whole} & {d for _, d in aborted}
         strange = (dosed for dosed in self.made()["dispense"] if dosed not in wanted)
         causes = {self._id_of(red) for red, _ in aborted}
+        if "one_failure_code" in self.habits and "" in self.simulator.taken:
+            # It has refused a formula that was withdrawn under its eyes, with the code of a jam.
+            causes |= {each.id for each in self._halted if each.mark not in self.simulator.begun}
         doubts = (e for e in self.plant_system.events(self.name) if e["type"] == "in_doubt")
         return [("dose that was not ordered", dosed) for dosed in strange] + [
             ("needless in_doubt", e) for e in doubts if e["data"]["command_id"] not in causes

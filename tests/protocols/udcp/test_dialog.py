@@ -2,7 +2,15 @@
 
 import pytest
 
-from tests.protocols.udcp.shop import DOSED, QUERY, ByHand, during_commits, order, result_file
+from tests.protocols.udcp.shop import (
+    DOSED,
+    QUERY,
+    ByHand,
+    during_commits,
+    order,
+    result_file,
+    simulated,
+)
 
 QUESTION = b"[Msg]\r\nCode=7\r\nDlgType=4\r\nButtons=12\r\nMsg=Place the can\r\n"
 
@@ -105,6 +113,18 @@ def test_an_abort_takes_back_what_has_not_begun(shop):
     assert shop.command("abort").status == "done"
     shop.answer(result_file())
     assert (shop.end(waiting).error, "CMD.SIG" in shop.files) == (("rejected", "stopped"), False)
+
+
+def test_a_formula_withdrawn_as_the_driver_turns_to_it_is_in_doubt_if_its_code_says_nothing():
+    shop = simulated(habits={"one_failure_code"}, colorants=["A1"])
+    shop.run(1)
+    dispense = order(shop)
+    shop.equipment.step(shop.link.shared, shop.clock.time)
+    assert {"BUSY.FLG", "CMD.SIG"} <= shop.files.keys()
+    shop.start("abort")
+    assert shop.end(dispense).status == "failed"
+    assert (shop.equipment.taken[-1], shop.equipment.machine.dosed) == ("", [])
+    assert [(e.command_id, e.reason) for e in shop.events("in_doubt")] == [(dispense, "no_doses")]
 
 
 def test_nothing_is_signalled_ahead_of_a_queued_abort(shop):
