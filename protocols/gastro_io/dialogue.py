@@ -89,6 +89,9 @@ class Dialogue:
                 self.settle()
                 self._answer = None
                 self._ask(request, answers, attempts, deadline)
+            if self._answers_owed and not numbered:
+                # It may yet answer the other polls, and a new socket would lose those bookings.
+                self._held_until = self._now() + ONLY_CHANCE * self._settings.reply_timeout
             if data or self._requests_in_turn > 1 or self._pace.full:
                 self._hold()
         return numbered
@@ -118,7 +121,7 @@ class Dialogue:
 
     def _hold(self) -> None:
         if self._datagrams:
-            self._held_until = self._last_sent + self._settings.max_delay
+            self._held_until = max(self._held_until, self._last_sent + self._settings.max_delay)
 
     def _start_afresh(self) -> None:
         if self._datagrams:

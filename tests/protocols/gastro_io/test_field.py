@@ -85,6 +85,17 @@ def test_a_late_answer_without_nx_is_booked_all_the_same(connect):
     assert sorted(booked(rig)) == figures(device.poured)
 
 
+@pytest.mark.parametrize("always_hold", [True, False])
+def test_a_device_without_nx_that_stalls_and_then_answers_each_poll_loses_nothing(always_hold):
+    rig, device = on_udp(per_answer=1, habits=["no_nx"], always_hold=always_hold)
+    pour(device, range(1, 9))
+    turns = count(rig.clock.time + 2.5, 0.1)
+    rig.link.out = lambda poll: [(max(next(turns) - rig.clock.time, 0), poll)]
+    rig.run(10)
+    assert exact(rig, device)
+    assert doubts(rig) == ["answer_lost"]
+
+
 def test_a_device_without_nx_is_remembered_and_not_polled_into_a_full_outbox():
     rig, device = on_serial(habits=["no_nx"])
     rig.restart()
