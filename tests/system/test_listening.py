@@ -75,6 +75,8 @@ def test_scan_then_listen_then_record_through_a_restart_and_decode(site):
     with running(site, "trace", name, "-f", "--save", saved):
         device.pour(drink(17))
         until(lambda: saved.exists() and b"BE17".hex() in saved.read_text())
+        # An answer that still waits for its poll from the other receiver falls into a gap's doubt.
+        until(lambda: saved.read_text().partition(b"BE17".hex())[2].count('"master"') > 3)
         site.kill()
         site.restart(scada)
         until(lambda: "lost the bridge" in saved.read_text())
