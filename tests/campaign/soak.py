@@ -7,6 +7,7 @@ and the broker is killed now and then. Status 1 means that something grew or a p
 import http.client
 import os
 import re
+import shutil
 import socket
 import sqlite3
 import sys
@@ -138,13 +139,15 @@ def soak(folder, seconds):
 @click.option("--minutes", type=click.FloatRange(1), default=30, show_default=True)
 def main(minutes):
     os.environ.update(re.findall(r"^Environment=(\w+)=(.*)", UNIT.read_text(), re.MULTILINE))
-    with tempfile.TemporaryDirectory(prefix="soak-") as folder:
-        samples, report = soak(Path(folder), 60 * minutes)
+    folder = Path(tempfile.mkdtemp(prefix="soak-"))
+    samples, report = soak(folder, 60 * minutes)
     click.echo(f"{report}\n")
     verdicts = list(growth(samples))
     for name, early, late, flat in verdicts:
         click.echo(f"{'flat' if flat else 'GREW'}  {name}: {early:g}, then {late:g}")
-    sys.exit(bool(report.breaches) or not all(flat for *_, flat in verdicts))
+    if report.breaches or not all(flat for *_, flat in verdicts):
+        sys.exit(f"The logs, the store, the database and all that was heard are kept in {folder}")
+    shutil.rmtree(folder)
 
 
 if __name__ == "__main__":
