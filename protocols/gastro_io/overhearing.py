@@ -70,6 +70,8 @@ class Serial:
         #: How long an answer took when no later request had come, and when that last seemed so.
         self._usual_delay, self._in_step_at = inf, 0.0
         self._lag = Lag()
+        #: Nothing is paired yet, so an answer may be to a request from before the start.
+        self._joining = True
 
     def read(self, heard: Sequence[Heard], now: float) -> News:
         self._lag.note(heard, now)
@@ -117,9 +119,10 @@ class Serial:
         while answers:
             if isinstance(answer := answers[0], Damage):
                 yield answer
-            elif (place := self._place_of(answer)) == 0 or (place and not requests[0].after_noise):
+            elif (place := self._place_of(answer)) == 0 or (place and self._skips(answer, place)):
                 yield from self._give_up(place or 0)
                 yield from self._check_step(answer)
+                self._joining = False
                 yield _exchange(requests.popleft(), answer)
             elif place or self._is_due(answer, "master", now) or len(answers) > MAX_WAITING:
                 if place:
@@ -130,6 +133,12 @@ class Serial:
             answers.popleft()
         while requests and (len(requests) > MAX_WAITING or (not answers and self._unanswered(now))):
             yield from self._give_up(1)
+
+    def _skips(self, answer: _Said, place: int) -> bool:
+        """Whether the requests before `place` had no answer. Or else this one's was not heard."""
+        first, fitting = self._requests[0], self._requests[place]
+        too_early = self._joining and answer.at <= first.at < fitting.at
+        return not (first.after_noise or too_early)
 
     def _is_due(self, said: _Said, other: Side, now: float) -> bool:
         return now - said.at > WAIT and not self._lag.may_owe(other, said.at, now)

@@ -168,6 +168,18 @@ def test_answers_that_vanish_from_their_own_receiver_are_noticed(turns, lost):
     assert (ear.clock.now() - doubt.since).total_seconds() > 8
 
 
+def test_joining_between_a_poll_and_its_answer_puts_no_later_answer_out_of_step():
+    script = [device("3BE1"), till("2BF7"), device("0"), ONE, device("3BE2")]
+    ear = play("two receivers", script, end=0)
+    assert (story(ear), [credit.product for credit in ear.events("credit")]) == ([1, 2], [7])
+
+
+def test_a_lost_answer_shows_though_the_masters_receiver_is_always_late():
+    alike = device("3BE1")
+    early = [alike, device("0"), alike, ONE, alike, TWO, device("0"), ONE, TWO, ONE, TWO]
+    assert story(play("two receivers", early)) == [1, 1, "?"]
+
+
 def test_joining_at_every_byte():
     script = [ONE, device("3K#7;T#41;BE1;K#7;T#42;BE2"), TWO, device("0BE3"), ONE, device("3BE4")]
     whole = b"".join(data for _, data in script)
