@@ -22,6 +22,7 @@ OLD_INTERVALS, OLD_SECONDS = 2, 10.0
 #: Exceptions that a shorter read may escape.
 OF_THE_SPAN = (wire.ILLEGAL_ADDRESS, wire.ILLEGAL_VALUE, wire.FAILURE)
 OLD = "its turn has not come in time; poll less often, or speed the line up"
+SILENT = "the device answers for other points, but not for this one in time"
 
 
 class Sample(NamedTuple):
@@ -70,9 +71,9 @@ class Poller:
         return bool(due)
 
     def read_now(self, names: Collection[str]) -> dict[str, Sample]:
-        for block in list(self._blocks):
-            if part := block.only(names):
-                self._read(part, inf)
+        """For a record, which no later poll can mend. So a silent point gets a second chance."""
+        self._read_only(names)
+        self._read_only([name for name in names if self._samples[name].fault == SILENT])
         return {name: self._samples[name] for name in names}
 
     def hurry(self, names: Collection[str]) -> None:
@@ -84,6 +85,11 @@ class Poller:
         self.in_contact, self._losses, self._samples = False, self._losses + 1, {}
         for block in self._blocks:
             block.due = -inf
+
+    def _read_only(self, names: Collection[str]) -> None:
+        for block in list(self._blocks):
+            if part := block.only(names):
+                self._read(part, inf)
 
     def _read(self, block: Block, until: float) -> None:
         rest = block.interval
@@ -100,7 +106,7 @@ class Poller:
                 raise
             if self._halve(block, until):
                 return
-            self._fail(block, "the device answers for other points, but not for this one in time")
+            self._fail(block, SILENT)
             rest = max(rest, REST)
         block.due = self._began + rest
 

@@ -130,6 +130,25 @@ def test_a_quantity_that_cannot_be_read_is_not_booked():
     assert (reading.values["net"], reading.materials, reading.doubt) == (None, (), "unreadable")
 
 
+@pytest.mark.parametrize("register", [0, 10], ids=["trigger", "weight"])
+def test_a_passing_silence_costs_a_load_nothing(register):
+    rig, unit = scale(materials=[{"quantity": "net"}])
+    answer, weighed, ignored = unit.answer, [], []
+
+    def stalling(request):
+        if request.address == 10:
+            weighed.append(request)
+        if weighed and request.address == register and len(ignored) < 2:
+            ignored.append(request)
+            return b""
+        return answer(request)
+
+    unit.answer = stalling
+    weigh(rig, unit, 6, net=123)
+    (reading,) = rig.events("reading")
+    assert (len(ignored), reading.values, reading.doubt) == (2, {"net": Decimal("12.3")}, None)
+
+
 @pytest.mark.parametrize(("key", "bad"), [("store_failing", True), ("has_room", False)])
 def test_readings_wait_for_the_store_under_an_alarm(key, bad):
     rig, unit = scale()
