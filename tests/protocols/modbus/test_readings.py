@@ -130,15 +130,15 @@ def test_a_quantity_that_cannot_be_read_is_not_booked():
     assert (reading.values["net"], reading.materials, reading.doubt) == (None, (), "unreadable")
 
 
-@pytest.mark.parametrize("register", [0, 10], ids=["trigger", "weight"])
-def test_a_passing_silence_costs_a_load_nothing(register):
+@pytest.mark.parametrize(("register", "times"), [(0, 2), (10, 3)], ids=["trigger", "weight"])
+def test_a_passing_silence_costs_a_load_nothing(register, times):
     rig, unit = scale(materials=[{"quantity": "net"}])
     answer, weighed, ignored = unit.answer, [], []
 
     def stalling(request):
         if request.address == 10:
             weighed.append(request)
-        if weighed and request.address == register and len(ignored) < 2:
+        if weighed and request.address == register and len(ignored) < times:
             ignored.append(request)
             return b""
         return answer(request)
@@ -146,7 +146,8 @@ def test_a_passing_silence_costs_a_load_nothing(register):
     unit.answer = stalling
     weigh(rig, unit, 6, net=123)
     (reading,) = rig.events("reading")
-    assert (len(ignored), reading.values, reading.doubt) == (2, {"net": Decimal("12.3")}, None)
+    assert len(ignored) == times
+    assert (reading.values, reading.doubt) == ({"net": Decimal("12.3")}, None)
 
 
 @pytest.mark.parametrize(("key", "bad"), [("store_failing", True), ("has_room", False)])
