@@ -5,14 +5,19 @@ All that we use of paho beyond its public names is in this module.
 
 import socket
 from base64 import b64encode
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from paho.mqtt import client as paho
-from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.reasoncodes import ReasonCode
 
 from edge.config.model import Address, Broker, Proxy
 
 CONNECT_TIMEOUT = 5.0
+READ_AHEAD = 4096  # bytes
 
 
 class Client(paho.Client):
@@ -56,11 +61,60 @@ class Client(paho.Client):
         return sock
 
 
+class Publisher(Client):
+    """For one connection, whose owner keeps the list of what the broker has yet to confirm.
+
+    So paho need keep no copy of a publish, nor anything for a thread to wait on.
+    """
+
+    #: Called with the packet id and the reason of each PUBACK.
+    on_answer: Callable[[int, ReasonCode], None]
+    #: paho asks the socket three times for each packet, and each time Python's lock may pass on.
+    _unread = b""
+    _nobody_waits = paho.MQTTMessageInfo(0)
+
+    @property
+    def has_unread(self) -> bool:
+        """Bytes have come that `select` no longer shows."""
+        sock = self._sock
+        return bool(self._unread or (sock and hasattr(sock, "pending") and sock.pending()))
+
+    def post(self, topic: str, payload: bytes, qos: int, retain: bool) -> int:
+        """Returns the packet id, which is 0 at QoS 0."""
+        self._raise_for_invalid_topic(name := topic.encode())
+        mid = qos and self._mid_generate()
+        self._send_publish(mid, name, payload, qos, retain, info=self._nobody_waits)
+        return mid
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        if self.transport != "tcp":
+            return super()._sock_recv(bufsize)
+        data = self._unread or super()._sock_recv(max(bufsize, READ_AHEAD))
+        self._unread = data[bufsize:]
+        return data[:bufsize]
+
+    def _handle_pubackcomp(self, _command: str) -> MQTTErrorCode:
+        body = self._in_packet["packet"]
+        if len(body) < 2 or (reason := _puback_reason(body[2] if body[2:] else 0)) is None:
+            return MQTTErrorCode.MQTT_ERR_PROTOCOL
+        self.on_answer(int.from_bytes(body[:2]), reason)
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
+
+
+@cache
+def _puback_reason(code: int) -> ReasonCode | None:
+    try:
+        return ReasonCode(PacketTypes.PUBACK, identifier=code)
+    except (KeyError, ValueError):
+        return None
+
+
 def make_client(
     broker: Broker,
     client_id: str,
     five: bool = True,
     *,
+    kind: type[Client] = Client,
     clean_session: bool | None = None,
     manual_ack: bool = False,
     reconnect: bool = False,
@@ -69,7 +123,7 @@ def make_client(
 
     For failover, make one for each of `broker.choices`. `clean_session` is for MQTT 3.1.1 alone.
     """
-    client = Client(
+    client = kind(
         CallbackAPIVersion.VERSION2,
         client_id,
         clean_session=clean_session,

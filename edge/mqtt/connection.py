@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from math import inf
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from paho.mqtt import client as paho
 from paho.mqtt.enums import MQTTErrorCode
@@ -20,7 +20,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from edge.config import Broker
-from edge.mqtt.client import CONNECT_TIMEOUT, make_client
+from edge.mqtt.client import CONNECT_TIMEOUT, Publisher, make_client
 from edge.mqtt.habits import Habits
 from edge.mqtt.sender import RECEIPT_WITHIN, Outgoing, Receipt, Sender, packet_size
 
@@ -147,11 +147,11 @@ class Connection:
         self._stored_until = inf
         #: When bytes last came from the broker, which they do at least once per keep-alive.
         self.heard_at = 0.0
-        self._client = client = make_client(broker, client_id, five)
+        client = cast(Publisher, make_client(broker, client_id, five, kind=Publisher))
+        self._client = client
         self._sender = Sender(client, habits)
-        client.max_inflight_messages = 0  # `room` is the window
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
-        client.on_publish, client.on_subscribe = self._on_publish, self._on_subscribe
+        client.on_answer, client.on_subscribe = self._on_answer, self._on_subscribe
         client.on_message, client.on_log = self._on_message, self._on_log
         retained_will = bool(will and will.retain and self.retains)
         if will:
@@ -339,8 +339,7 @@ class Connection:
     def _read_waiting(self) -> bool:
         for reads in range(MAX_READS):
             sock, now = self._socket(), monotonic()
-            buffered = hasattr(sock, "pending") and sock.pending()
-            if not (buffered or select.select([sock], [], [], 0)[0]):
+            if not (self._client.has_unread or select.select([sock], [], [], 0)[0]):
                 # What comes after this cannot be older, even if the process is frozen meanwhile.
                 self._quiet_at = now
                 return reads > 0
@@ -360,9 +359,8 @@ class Connection:
             self._cause = f"the connection ended: {reason}"
             self._too_large = reason.value == PACKET_TOO_LARGE
 
-    def _on_publish(self, _c: Any, _u: Any, mid: int, reason: ReasonCode, _p: Any) -> None:
-        if mid in self._sender.unconfirmed:
-            self._answers.append((mid, reason))
+    def _on_answer(self, mid: int, reason: ReasonCode) -> None:
+        self._answers.append((mid, reason))
 
     def _on_subscribe(self, _c: Any, _u: Any, mid: int, reasons: list[ReasonCode], _p: Any) -> None:
         self._stored_until = monotonic() + STORED_WITHIN

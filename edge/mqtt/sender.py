@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from paho.mqtt.reasoncodes import ReasonCode
 
-from edge.mqtt.client import Client
+from edge.mqtt.client import Publisher
 from edge.mqtt.habits import STRIKES, Habits, Stall
 
 RECEIPT_WITHIN = 15.0
@@ -45,7 +45,7 @@ def packet_size(topic: str, payload: bytes) -> int:
 
 
 class Sender:
-    def __init__(self, client: Client, habits: Habits) -> None:
+    def __init__(self, client: Publisher, habits: Habits) -> None:
         self._client = client
         self._habits = habits
         #: These wait behind a message that travels alone.
@@ -144,7 +144,7 @@ class Sender:
                 self.ping()
                 return
             self.queue.popleft()
-            mid = self._client.publish(topic, payload, 1 if receipt else 0, retain).mid
+            mid = self._client.post(topic, payload, 1 if receipt else 0, retain)
             self._note(mid, topic, size, receipt, alone)
 
     def _note(self, mid: int, topic: str, size: int, receipt: Receipt | None, alone: bool) -> None:

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 REFRESH = 60.0
 STATUS_EVERY = 1.0  # at most, and only if it has changed
 HISTORY_EVERY = 2.0  # likewise
+HISTORIES_A_SECOND = 25  # on a site with many devices
 HISTORIES_AT_ONCE = 8  # between two looks for a stop
 FAREWELL = 2.0
 NOBODY_LISTENS = (
@@ -156,7 +157,8 @@ class JsonSession:
         with suppress(NotStored):  # the status tells of it; state and stops must go on
             first = not self._history_due  # then they all go ahead of any event
             if first or (now >= self._history_due and not self._unreviewed):
-                self._history_due = now + HISTORY_EVERY
+                every = max(HISTORY_EVERY, len(self._devices) / HISTORIES_A_SECOND)
+                self._history_due = now + every
                 self._review_histories()
             if first or connection.writable:
                 self._send_histories(len(self._unreviewed) if first else HISTORIES_AT_ONCE)
