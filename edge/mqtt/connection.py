@@ -199,10 +199,17 @@ class Connection:
         self, topic: str, payload: bytes, receipt: Receipt | None = None, retain: bool = False
     ) -> None:
         """At QoS 1 with a `receipt`, else at QoS 0."""
-        if refusal := self.refusal(topic, payload):
+        if refusal := self.offer(topic, payload, receipt, retain):
             (receipt or partial(log.error, "the broker refuses %r: %s", topic))(refusal)
-        else:
-            self._sender.publish(Outgoing(topic, payload, receipt, retain and self.retains))
+
+    def offer(
+        self, topic: str, payload: bytes, receipt: Receipt | None = None, retain: bool = False
+    ) -> str | None:
+        """As `publish`, but a refusal that is known beforehand is returned, and nothing is sent."""
+        size = packet_size(topic, payload)
+        if not (refusal := self.habits.refusal(topic, size)):
+            self._sender.publish(Outgoing(topic, payload, size, receipt, retain and self.retains))
+        return refusal
 
     def refusal(self, topic: str, payload: bytes) -> str | None:
         """Why the broker is known not to take this."""

@@ -6,8 +6,8 @@ The broker reads in order, so its answer to a ping shows that it has read all th
 from collections import deque
 from collections.abc import Callable
 from time import monotonic
-from typing import NamedTuple
 
+from msgspec import Struct
 from paho.mqtt.reasoncodes import ReasonCode
 
 from edge.mqtt.client import Publisher
@@ -24,14 +24,15 @@ VAGUE = (0x80, 0x83, 0x99)
 Receipt = Callable[[str | None], None]
 
 
-class Outgoing(NamedTuple):
+class Outgoing(Struct, frozen=True):
     topic: str
     payload: bytes
+    size: int
     receipt: Receipt | None
     retain: bool
 
 
-class Sent(NamedTuple):
+class Sent(Struct, frozen=True):
     number: int
     topic: str
     #: 0 for a subscription.
@@ -138,14 +139,14 @@ class Sender:
 
     def _flush(self) -> None:
         while self.queue and not self._alone:
-            topic, payload, receipt, retain = self.queue[0]
-            alone = self._habits.doubts(topic, size := packet_size(topic, payload))
+            out = self.queue[0]
+            alone = self._habits.doubts(out.topic, out.size)
             if alone and self._read < self._sent:
                 self.ping()
                 return
             self.queue.popleft()
-            mid = self._client.post(topic, payload, 1 if receipt else 0, retain)
-            self._note(mid, topic, size, receipt, alone)
+            mid = self._client.post(out.topic, out.payload, 1 if out.receipt else 0, out.retain)
+            self._note(mid, out.topic, out.size, out.receipt, alone)
 
     def _note(self, mid: int, topic: str, size: int, receipt: Receipt | None, alone: bool) -> None:
         self._sent += 1

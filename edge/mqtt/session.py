@@ -264,9 +264,7 @@ class JsonSession:
     def _show(self, route: str, document: bytes) -> None:
         """At QoS 0, or it would crowd records out of the queue of a subscriber that is away."""
         topic = f"{self._root}/{route}"
-        self._note_refusal(route, refusal := self._connection.refusal(topic, document))
-        if refusal is None:
-            self._connection.publish(topic, document, retain=True)
+        self._note_refusal(route, self._connection.offer(topic, document, retain=True))
 
     def _note_refusal(self, route: str, refusal: str | None) -> None:
         if refusal is None:

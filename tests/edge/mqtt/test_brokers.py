@@ -50,6 +50,15 @@ def test_one_lost_receipt_strands_nothing(rig, dialect):
     assert set(rig.seqs()) == set(range(1, 31))
 
 
+def test_a_receipt_with_a_reason_that_mqtt_lacks_frees_no_record(rig):
+    rig.broker.verdict = lambda message: 0x42 if is_record(message) else None
+    rig.configure().up().record()
+    rig.until(lambda: rig.broker.connections > 1)
+    assert rig.depth == 1
+    rig.broker.verdict = lambda _: None
+    rig.until(lambda: not rig.depth)
+
+
 @each_dialect
 def test_receipts_and_echoes_may_come_in_any_order(rig, dialect):
     rig.broker.reorder = True

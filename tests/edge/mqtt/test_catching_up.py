@@ -104,6 +104,16 @@ def test_the_broker_is_heard_between_the_histories_of_many_devices(rig, monkeypa
     assert ("a", "b") not in pairwise(steps)
 
 
+def test_the_histories_of_a_large_site_are_paced(rig, monkeypatch):
+    monkeypatch.setattr(session, "HISTORIES_A_SECOND", 0.2)  # so its two devices take 10 s
+    rig.configure().up()
+    for _ in range(25):
+        rig.record()
+        rig.wait(1)
+    assert len(rig.documents("a/history")) in (3, 4)
+    rig.until(lambda: rig.documents("a/history")[-1]["sent_seq"] == 25)
+
+
 def ask(rig, command_id="r", **args):
     rig.command(command_id, "replay", args=args)
 
