@@ -120,7 +120,7 @@ class PlantSystem:
 
     def order(self, device, command, args, mark):
         with self._lock:
-            order = Order(device, f"c{len(self.orders) + 1}", command, args, mark)
+            order = Order(device, f"c{len(self.orders) + 1:06}", command, args, mark)
             self.orders[order.id] = order
             self._due[order.id] = time.monotonic() + REPEAT_AFTER
         self._send(order)

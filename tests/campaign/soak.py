@@ -49,7 +49,8 @@ FLAT = {"memory, MB": 0.5, "threads": 0, "descriptors": 1, "store, MB": 0.5}
 def fill_journal(store):
     """With copies of its own rows. It grows by design until it has all the ids that it keeps.
 
-    Their ids sort by age, or pruning would only thin out the index's pages and free none.
+    Like the plant system's, their ids sort by age and have seven characters. So a row that is
+    pruned frees as much of the index as a new one takes.
     """
     with closing(sqlite3.connect(store)) as db, db:
         rows = db.execute("SELECT * FROM journal WHERE stage = 'done'").fetchall()

@@ -141,14 +141,23 @@ class Tinter(Trade):
         wanted = set(map(_in_order, self._wanted))
         wanted |= {(stroke,) for whole in wanted for stroke in whole} & {d for _, d in aborted}
         strange = (dosed for dosed in self.made()["dispense"] if dosed not in wanted)
-        causes = {self._id_of(red) for red, _ in aborted}
-        if "one_failure_code" in self.habits and "" in self.simulator.taken:
-            # It has refused a formula that was withdrawn under its eyes, with the code of a jam.
-            causes |= {each.id for each in self._halted if each.mark not in self.simulator.begun}
-        doubts = (e for e in self.plant_system.events(self.name) if e["type"] == "in_doubt")
         return [("dose that was not ordered", dosed) for dosed in strange] + [
-            ("needless in_doubt", e) for e in doubts if e["data"]["command_id"] not in causes
+            ("needless in_doubt", event) for event in self._needless_doubts()
         ]
+
+    def _needless_doubts(self):
+        """A failure that is no formula's explains one doubt: a withdrawn formula's, or nobody's."""
+        driver, events = self.simulator, self.plant_system.events(self.name)
+        aborted = {self._id_of(red) for red, _ in driver.aborted if red}
+        withdrawn = {each.id for each in self._halted if each.mark not in driver.begun}
+        # A job from its screen that was aborted, or an empty file refused with the code of a jam.
+        failures = sum(not red for red, _ in driver.aborted)
+        failures += driver.taken.count("") * ("one_failure_code" in self.habits)
+        for event in (e for e in events if e["type"] == "in_doubt"):
+            if failures and event["data"]["command_id"] in {None, *withdrawn}:
+                failures -= 1
+            elif event["data"]["command_id"] not in aborted:
+                yield event
 
     def _id_of(self, red):
         return red and self._formulas[red].id

@@ -127,6 +127,16 @@ def test_a_formula_withdrawn_as_the_driver_turns_to_it_is_in_doubt_if_its_code_s
     assert [(e.command_id, e.reason) for e in shop.events("in_doubt")] == [(dispense, "no_doses")]
 
 
+def test_a_withdrawn_formula_is_in_doubt_if_its_abort_ends_a_screen_job_before_any_dose(shop):
+    dispense = order(shop)
+    shop.files["BUSY.FLG"] = b""
+    shop.start("abort")
+    del shop.files["ABORT.SIG"]
+    shop.answer(result_file(code=5))
+    assert shop.end(dispense).error == ("failed", "aborted")
+    assert [(e.command_id, e.reason) for e in shop.events("in_doubt")] == [(dispense, "no_doses")]
+
+
 def test_nothing_is_signalled_ahead_of_a_queued_abort(shop):
     shop.host.stop_waiting = True
     order(shop)
