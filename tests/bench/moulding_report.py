@@ -1,8 +1,11 @@
 """The real process takes in a report of 20 MB, and then polls it while it does not change."""
 
 import time
+from contextlib import closing
 from pathlib import Path
 
+from edge.store import chapters
+from edge.store.files import connect_reader
 from protocols.euromap63.simulator import SimulatedMachine
 from tests.bench.process import peak_megabytes
 from tests.system.peers import mbpoll, until
@@ -42,6 +45,13 @@ def idle_cost(pid):
     ]
 
 
+def unlisted_chapters(site):
+    """The store lists them in the background, which reads each row once more."""
+    time.sleep(0.5)
+    with closing(connect_reader(site.folder / "state")) as db:
+        return len(chapters.unlisted(lambda sql: db.execute(sql).fetchall()))
+
+
 def measure(site):
     bridge, mqtt = "outbox_mb = 1000", "catch_up_rate = 0"  # paced, the rows would take an hour
     yield "settings that are not the default", f"{bridge}, {mqtt}", None
@@ -70,6 +80,7 @@ def measure(site):
         until(lambda: (watcher.last("status") or {}).get("outbox", {}).get("depth") == 0, "", 900)
         until(lambda: watcher.heard.clear() or time.sleep(1) or len(watcher.heard) < 5, "", 900)
         watcher.close()
+        until(lambda: unlisted_chapters(site) <= 1, "the store's index of the rows", 900)
         return count, (count - first + 1) / took
 
     report.write_bytes(HEADER)
