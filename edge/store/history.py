@@ -84,7 +84,10 @@ class History:
         oldest = next((event.seq for event, _ in self._from(device, 0)), None)
         return Span(oldest, last_seq, last_id)
 
-    def _added(self, letter: Letter) -> None:
-        if (old := self._spans.get(letter.device)) and (event := envelope(letter)):
-            oldest = event.seq if old.oldest_seq is None else old.oldest_seq
-            self._spans[letter.device] = Span(oldest, event.seq, event.id)
+    def _added(self, letters: list[Letter]) -> None:
+        device = letters[0].device
+        if (old := self._spans.get(device)) and (last := envelope(letters[-1])):
+            oldest = old.oldest_seq
+            if oldest is None:
+                oldest = (envelope(letters[0]) or last).seq
+            self._spans[device] = Span(oldest, last.seq, last.id)

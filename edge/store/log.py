@@ -7,7 +7,7 @@ saved from the rows that are newer than the head.
 
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
@@ -44,8 +44,8 @@ class Log:
         self.offered = 0
         #: No history lies up to this id, so pruning need not pass the same waiting letters again.
         self.pruned_to = 0
-        #: Each is called with a letter once it is committed.
-        self.watchers: list[Callable[[Letter], None]] = []
+        #: Each is called with the letters of one `append` once they are committed.
+        self.watchers: list[Callable[[list[Letter]], None]] = []
         newest = self.rows("id > ? AND route != 'result' ORDER BY id DESC LIMIT 1", saved.last_id)
         newest = [row for row in newest if row.letter()]
         #: Every reader had got this far, whatever the saved head says.
@@ -71,15 +71,19 @@ class Log:
         found = self._db.read(f"SELECT {COLUMNS} FROM log WHERE {where}", *parameters)
         return list(map(Row._make, found))
 
-    def append(self, tx: Transaction, device: str, route: str, payload: bytes) -> None:
-        self.last_id += 1
-        self.offered += len(payload)
-        letter = Letter(self.last_id, device, route, payload)
-        stamps = int(self.now()), 0 if route == "result" else self.head.passed
-        checksum = Row(letter.id, device.encode(), route.encode(), *stamps, payload).sum()
-        row = letter.id, device, route, *stamps, payload, checksum
-        tx.execute("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?)", row)
-        tx.then.append(lambda: self._appended(letter))
+    def append(self, tx: Transaction, device: str, items: Sequence[tuple[str, bytes]]) -> None:
+        """Take routes with their payloads, at least one."""
+        letters = [Letter(n, device, *item) for n, item in enumerate(items, self.last_id + 1)]
+        now, size, rows = int(self.now()), 0, []
+        for letter_id, _, route, payload in letters:
+            stamps = now, 0 if route == "result" else self.head.passed
+            checksum = Row(letter_id, device.encode(), route.encode(), *stamps, payload).sum()
+            rows.append((letter_id, device, route, *stamps, payload, checksum))
+            size += len(payload)
+        self.last_id += len(letters)
+        self.offered += size
+        tx.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+        tx.then.append(lambda: self._appended(letters, size))
 
     def change(self, tx: Transaction, new: Head, save: bool = True) -> None:
         """`tx` must not be durable: such a one is alone in its commit, so `head` is current."""
@@ -105,10 +109,10 @@ class Log:
         stepped = added > 0 and step > MIN_STEP
         return max(added, taken) >= SAVE_EVERY or stepped or saved.run != self._run
 
-    def _appended(self, letter: Letter) -> None:
-        self.head = _grown(self.head, letter.id, 1, len(letter.payload))
+    def _appended(self, letters: list[Letter], size: int) -> None:
+        self.head = _grown(self.head, letters[-1].id, len(letters), size)
         for watcher in self.watchers:
-            watcher(letter)
+            watcher(letters)
 
 
 def _grown(old: Head, last_id: int, letters: int, size: int) -> Head:

@@ -78,18 +78,19 @@ class Outbox:
 
     def add_records(self, tx: Transaction, device: str, items: Sequence[tuple[str, bytes]]) -> None:
         """Take routes with their payloads. A record is refused, so never dropped."""
-        if items and self._is_beyond(RECORD_RESERVE):
+        if not items:
+            return
+        if self._is_beyond(RECORD_RESERVE):
             raise NotStored("the outbox is full")
-        for route, payload in items:
-            self.log.append(tx, device, route, payload)
-            tx.news = self.ring
+        self.log.append(tx, device, items)
+        tx.news = self.ring
 
     def add_result(self, tx: Transaction, device: str, payload: bytes) -> None:
         """A dropped result is still in the journal, and comes again if its id is sent again."""
         if self._is_beyond(RESULT_RESERVE):
             self._drop(tx, 1)
         else:
-            self.log.append(tx, device, "result", payload)
+            self.log.append(tx, device, [("result", payload)])
             tx.news = self.ring
 
     def after(self, letter_id: int, limit: int, reader: Reader = Reader.JSON) -> list[Letter]:
@@ -233,11 +234,12 @@ class Outbox:
     def _is_beyond(self, reserve: int) -> bool:
         return bool(self._wanted) and self.log.head.bytes >= self._cap + reserve
 
-    def _added(self, letter: Letter) -> None:
+    def _added(self, new: list[Letter]) -> None:
         after, letters, size = self._fresh
-        size += len(letter.payload)
+        for letter in new:
+            size += len(letter.payload)
         fits = size <= FRESH_BYTES
-        self._fresh = _Fresh(after, (*letters, letter), size) if fits else _Fresh(letter.id)
+        self._fresh = _Fresh(after, (*letters, *new), size) if fits else _Fresh(new[-1].id)
         self._gauge()
 
     def _gauge(self) -> None:
