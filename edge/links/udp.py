@@ -42,11 +42,10 @@ class UdpLink:
             udp = self._socket or self._open()
             while select.select([udp], [], [], max(deadline - monotonic(), 0))[0]:
                 try:
-                    data, sender = udp.recvfrom(MAX_DATAGRAM)
+                    data = _from_peer(udp) if self._local_port else udp.recv(MAX_DATAGRAM)
                 except BlockingIOError:  # the kernel found its checksum bad
                     data = b""
-                # Between bind and connect, a shared port can catch another line's datagram.
-                if data and (not self._local_port or sender == udp.getpeername()):
+                if data:
                     self._found_until = monotonic() + LOOK_UP_AFTER
                     return data
                 if monotonic() > deadline:
@@ -84,3 +83,9 @@ class UdpLink:
         self.close()
         local = f" from port {self._local_port}" if self._local_port else ""
         return LinkDown(f"UDP to {self._peer}{local}: {error.strerror}; check address and port")
+
+
+def _from_peer(udp: socket.socket) -> bytes:
+    """Between bind and connect, a shared port can catch another line's datagram."""
+    data, sender = udp.recvfrom(MAX_DATAGRAM)
+    return data if sender == udp.getpeername() else b""

@@ -57,7 +57,7 @@ class Habits:
 
     def refusal(self, topic: str, size: int) -> str | None:
         """Why this must not be sent."""
-        limit = min(filter(None, (self._configured, self._announced, self._learned)), default=size)
+        limit = min(self._configured or size, self._announced or size, self._learned or size)
         if size > limit:
             verb = "seems to take" if limit == self._learned else "takes"
             return TooLarge(f"it {verb} no packet over {limit} bytes, and this has {size}")

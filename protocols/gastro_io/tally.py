@@ -81,10 +81,12 @@ class Tally:
             return False
         text = self._settings.decode(answer.data)
         found = list(elements.read(text))
-        kept = list(elements.read(self._books.kept)) if answer.numbered else []
-        alike = len(list(takewhile(lambda p: p[0] == p[1], zip(kept, found, strict=False))))
-        suspect = alike if self._books.doubted else 0
-        known = alike if not new and alike == len(kept) else 0
+        suspect = known = 0
+        if answer.numbered and (self._books.doubted or not new):  # else it repeats nothing
+            kept = list(elements.read(self._books.kept))
+            alike = len(list(takewhile(lambda p: p[0] == p[1], zip(kept, found, strict=False))))
+            suspect = alike if self._books.doubted else 0
+            known = alike if not new and alike == len(kept) else 0
         waiting = len(self._unstored)
         for place, element in enumerate(found[known:], known):
             self._book(element, maybe_repeat=place < suspect)
