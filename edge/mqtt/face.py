@@ -7,9 +7,7 @@ lock to and fro, would take longer than the publish.
 import logging
 import os
 import weakref
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from time import monotonic, sleep
 from typing import Protocol
 
@@ -101,23 +99,22 @@ class MqttFace:
         os.eventfd_write(self._bell, 1)
 
     def _note_change(self, device: Device) -> None:
-        if session := self._session:
-            self._tell(partial(session.note_change, device.name))
+        """A bug in telling must not reach the driver, which would take its commit for failed."""
+        contain(self._dialect.name, self._tell_change, device.name)
 
     def _note_letters(self) -> None:
+        contain(self._dialect.name, self._tell_letters)
+
+    def _tell_change(self, device: str) -> None:
+        if (session := self._session) and not session.note_change(device):
+            self._ring()
+
+    def _tell_letters(self) -> None:
         if session := self._session:
-            self._tell(session.note_letters, MAKE_WAY)
-
-    def _tell(self, note: Callable[[], bool], pause: float = 0.0) -> None:
-        """A bug here must not reach the driver, which would take its commit for failed."""
-
-        def tell() -> None:
-            if not note():
+            if session.note_letters():
+                sleep(MAKE_WAY)
+            else:
                 self._ring()
-            elif pause:
-                sleep(pause)
-
-        contain(self._dialect.name, tell)
 
     def _step(self) -> None:
         broker, habits = self._brokers[self._turn]

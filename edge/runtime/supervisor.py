@@ -4,16 +4,18 @@ import logging
 import threading
 from collections.abc import Callable
 from time import monotonic
+from typing import TypeVarTuple
 
 log = logging.getLogger(__name__)
+Ts = TypeVarTuple("Ts")
 
 PAUSE_AFTER_CRASH = 1.0
 
 
-def contain(name: str, work: Callable[[], object]) -> Exception | None:
+def contain(name: str, work: Callable[[*Ts], object], *arguments: *Ts) -> Exception | None:
     """Do the work. A bug in it is logged and returned, and ends nothing else."""
     try:
-        work()
+        work(*arguments)
     except Exception as error:
         log.exception("%s: internal error", name)
         return error

@@ -121,6 +121,8 @@ class Tap:
 class WireTap(Tap):
     _heard = b""
     _asked_at: float | None = None
+    #: Seconds until the answer began. The meter gets them later, since a record may be waiting.
+    _took: float | None = None
     #: The driver has waited for an answer to its last frame, and none has come so far.
     _in_vain = False
 
@@ -148,8 +150,7 @@ class WireTap(Tap):
         if self._asked_at is not None:
             self._in_vain = not data and (self._in_vain or timeout > 0)
             if data:
-                self._meter.answer(max(self._clock.monotonic() - self._asked_at, 0))
-                self._asked_at = None
+                self._took, self._asked_at = self._clock.monotonic() - self._asked_at, None
         if data:
             self._heard = (self._heard + data)[:MAX_DATA]
         return data
@@ -168,7 +169,9 @@ class WireTap(Tap):
     def flush(self) -> None:
         if self._heard:
             self._note(Frame("received", self._heard))
-        self._heard = b""
+        if self._took is not None:
+            self._meter.answer(max(self._took, 0))
+        self._heard, self._took = b"", None
 
 
 class FolderTap(Tap):

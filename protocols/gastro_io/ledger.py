@@ -70,7 +70,8 @@ class Ledger(Tally):
         if self._cut_short and self.numbered and not numbered:
             self.doubt("restart")  # the last process may have died before it could store this
         self._cut_short = False
-        self._books = replace(self._books, unnumbered=self._settings.use_nx and not numbered)
+        if (unnumbered := self._settings.use_nx and not numbered) != self._books.unnumbered:
+            self._books = replace(self._books, unnumbered=unnumbered)
 
     def missed(self, seconds: float, ended: bool) -> None:
         """Requests have gone unanswered for so long. One doubt covers a whole silence."""
