@@ -2,7 +2,6 @@
 
 import logging
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
 import click
@@ -54,7 +53,7 @@ def run(path: Path) -> None:
         while not signals.wait(min(SUPERVISE_EVERY, systemd.feed_every)):
             if signals.take_reload():
                 with systemd.reloading():
-                    if contain("reload", partial(_reload, path, bridge, faces)):
+                    if contain("reload", _reload, path, bridge, faces):
                         raise click.ClickException("the reload failed half way; start again")
                     systemd.store.release_unclaimed()
             if not contain("supervisor", bridge.supervise) and not bridge.stalled():

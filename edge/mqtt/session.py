@@ -129,7 +129,7 @@ class JsonSession:
 
     def _hear(self, messages: list[Incoming]) -> None:
         for message in messages:
-            contain("mqtt command", partial(self._take, message))
+            contain("mqtt command", self._take, message)
 
     def _take(self, message: Incoming) -> None:
         name, _, command = message.topic.split("/")[-3:]

@@ -1,7 +1,6 @@
 """One line's loop: its devices take turns, each to run a waiting command or to be polled."""
 
 from contextlib import suppress
-from functools import partial
 
 from edge.config import LineConfig
 from edge.links import Closable
@@ -78,7 +77,7 @@ class Line:
         elif wait <= 0:
             self._polls_owed -= self._polls_owed > 0
             self._just_stopped.discard(device.name)
-            if crash := contain(device.name, partial(self._poll, device)):
+            if crash := contain(device.name, self._poll, device):
                 self._back_off(device, internal(crash), MAX_BACKOFF)
             device.tap.flush()
             device.announce_alarms()
@@ -217,7 +216,7 @@ def _run_on_all(job: Job, devices: list[Device]) -> object:
         ends[device.name] = _run_on(job, device)
 
     for device in devices:
-        if crash := contain(device.name, partial(run_on, device)):
+        if crash := contain(device.name, run_on, device):
             ends[device.name] = Unknown("internal_error", internal(crash))
     if errors := {name: end for name, end in ends.items() if isinstance(end, CommandError)}:
         causes = "; ".join(dict.fromkeys(error.message for error in errors.values()))

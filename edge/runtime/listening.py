@@ -67,7 +67,7 @@ class ListeningLine(Line):
                 heard = self._receiver.take()
             except LinkDown as error:
                 return self._lose_all(str(error))
-            if crash := contain(self.name, partial(self._read, self._reader, heard)):
+            if crash := contain(self.name, self._read, self._reader, heard):
                 return self._lose_all(internal(crash))
         for watch, device in self._watched.items():
             self._guard(watch, partial(_look, device))

@@ -2,7 +2,6 @@
 
 import logging
 from contextlib import suppress
-from functools import partial
 from time import monotonic
 from typing import NamedTuple
 
@@ -251,7 +250,7 @@ class Node:
             if len(levels) == 3:
                 self._hear_host(message)
             elif levels[2] == "DCMD":
-                contain("sparkplug command", partial(self._command, levels[4], message))
+                contain("sparkplug command", self._command, levels[4], message)
             elif self._life and levels[2] == "DDATA":
                 self._life.custody.echoed(message.topic, message.payload, message.arrived)
             elif levels[2] == "NCMD" and not message.retained:
